@@ -9,8 +9,8 @@ from typing import Any
 
 import simtorch
 import simtorch.training
-from simtorch.experiments.cli import COMMANDS
-from simtorch.experiments.config import compose
+from simtorch.cli.main import COMMANDS
+from simtorch.settings.config import compose
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,10 +23,13 @@ INTERNAL = {
 SECTIONS = {
     "nn": "Layers",
     "optics": "Geometry and unit cells",
-    "link": "Channels and links",
+    "hardware": "Hardware as built",
+    "channels": "Channels",
+    "link": "Links",
     "solvers": "Solvers",
     "training": "Lightning, from `simtorch.training`",
-    "experiments": "Saved designs",
+    "designs": "Saved designs",
+    "jobs": "Jobs",
     "errors": "Errors",
 }
 

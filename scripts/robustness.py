@@ -7,10 +7,10 @@ import sys
 from pathlib import Path
 
 import simtorch as st
-from simtorch.experiments.config import quoted
-from simtorch.experiments.run import torch_threads
-from simtorch.experiments.scoring import Conditions, Scorer, crossed_estimate
-from simtorch.experiments.tables import Table
+from simtorch.designs.scoring import Conditions, Scorer, crossed_estimate
+from simtorch.jobs.run import torch_threads
+from simtorch.reports.tables import Table
+from simtorch.settings.config import quoted
 
 TABLE = Path(__file__).with_name("synthetic_cell.csv")
 DRAWS = 64

@@ -2,7 +2,7 @@
 
 import sys
 
-from simtorch.experiments.cli import main
+from simtorch.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,14 +1,7 @@
 """The public names of ``simtorch``."""
 
-from simtorch.errors import DivergenceError, InputError
-from simtorch.experiments.archive import load_modulator
-from simtorch.experiments.design import Design, load_design
-from simtorch.experiments.metrics import compute_metrics
-from simtorch.experiments.run import design_transmitter
-from simtorch.link.baselines import hybrid, wmmse, wmmse_rate, zero_forcing, zero_forcing_rate
-from simtorch.link.budget import hop_gains, link_budget
-from simtorch.link.channel_files import load_channel
-from simtorch.link.channels import (
+from simtorch.channels.loading.load import load_channel
+from simtorch.channels.models import (
     correlated_channel,
     frequency_response,
     noise_power,
@@ -17,6 +10,16 @@ from simtorch.link.channels import (
     rayleigh_channel,
     rayleigh_taps,
 )
+from simtorch.channels.sionna import cdl_paths, umi_paths
+from simtorch.designs.archive import load_modulator
+from simtorch.designs.design import Design, load_design
+from simtorch.designs.metrics import compute_metrics
+from simtorch.errors import DivergenceError, InputError
+from simtorch.hardware.device import Device, wideband_matrix
+from simtorch.hardware.impairments import Imperfections
+from simtorch.jobs.run import design_transmitter
+from simtorch.link.baselines import hybrid, wmmse, wmmse_rate, zero_forcing, zero_forcing_rate
+from simtorch.link.budget import hop_gains, link_budget
 from simtorch.link.coded_link import ErrorRates, coded_link, zf_transmitter
 from simtorch.link.csi import draw_true_channel
 from simtorch.link.ofdm import apply_taps, coupling_matrix, demodulate, ideal_operator
@@ -24,25 +27,22 @@ from simtorch.link.power import load_power
 from simtorch.link.qam import bit_error_rate, evm, papr_db, qam_demodulate, qam_modulate
 from simtorch.link.rate import Link, dbm_to_watts
 from simtorch.link.simulation import simulate
-from simtorch.link.sionna import cdl_paths, umi_paths
 from simtorch.nn.build import StackSpec
-from simtorch.nn.device import Device, wideband_matrix
 from simtorch.nn.diffraction import Diffraction
-from simtorch.nn.imperfections import Imperfections
 from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, ShiftModulator
 from simtorch.nn.quantizer import PhaseQuantizer
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.sim2 import SIM2, IdealModulator, ShiftModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
 from simtorch.optics.cells import Codebook, UnitCell
 from simtorch.optics.grid import Grid
 from simtorch.solvers.fit import FitResult, fit_modulator, fit_operator
 from simtorch.solvers.layerwise import PaperRecipe
+from simtorch.solvers.precoder import PrecoderSolver
 from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.robust import Hardening, harden_modulator, harden_precoder
-from simtorch.solvers.rounding import Rounding
-from simtorch.solvers.tracking import PrecoderSolver
+from simtorch.solvers.stages.rounding import Rounding
 
 __all__ = [
     "SIM1",

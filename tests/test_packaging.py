@@ -27,7 +27,7 @@ def test_a_built_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     assert wanted <= {path.relative_to(site / "simtorch") for path in (site / "simtorch").rglob("*")}
 
     script = (
-        "import simtorch.conf; from simtorch.experiments.cli import main; print(simtorch.conf.__file__);"
+        "import simtorch.conf; from simtorch.cli.main import main; print(simtorch.conf.__file__);"
         "raise SystemExit(main(['run', 'experiment=small', 'solver.sim2.steps=20', 'threads=1', 'out=out']))"
     )
     printed = python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})

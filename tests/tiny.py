@@ -7,8 +7,8 @@ from literal import HALF, WAVELENGTH
 
 from simtorch.nn.build import StackSpec
 from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.sim2 import SIM2, ShiftModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
 from simtorch.optics.cells import Codebook, UnitCell

@@ -1,1 +1,1 @@
-"""OFDM, channels, rates, power loading and digital baselines."""
+"""The radio link: OFDM, SINR and rate (``Link``), power loading, and digital baselines."""

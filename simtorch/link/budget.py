@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
+from simtorch.hardware.draw import hop_of
 from simtorch.link.rate import abs2
 from simtorch.nn.diffraction import Contact, Diffraction
-from simtorch.nn.faults import hop_of
-from simtorch.nn.sim2 import ShiftModulator, WaveModulator
+from simtorch.nn.modulators.sim2 import ShiftModulator, WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from simtorch.channels.sionna import sionna_phy
 from simtorch.errors import InputError, check_count, check_memory, check_positive
 from simtorch.link.baselines import zero_forcing
 from simtorch.link.ofdm import apply_taps
 from simtorch.link.qam import bit_error_rate, qam_demodulate, qam_modulate
-from simtorch.link.sionna import sionna_phy
-from simtorch.nn.sim2 import IdealModulator
+from simtorch.nn.modulators.sim2 import IdealModulator
 
 Transmit = Callable[[Tensor], Tensor]
 

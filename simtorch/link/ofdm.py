@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from simtorch.nn.sim2 import add_prefix
+from simtorch.nn.modulators.sim2 import add_prefix
 
 
 def ideal_operator(

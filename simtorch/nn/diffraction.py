@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from simtorch.errors import InputError, check_choice
 from simtorch.nn.derived import DerivedModule
 from simtorch.optics import fft
+from simtorch.optics.geometry import Hop
 from simtorch.optics.grid import Grid
-from simtorch.optics.hop import Hop
 
 # FFT propagation is chosen from this many matrix entries: about 24 × 24 atoms on both planes.
 _FFT_ENTRIES = 300_000

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
+from simtorch.hardware.draw import Faults
 from simtorch.nn.diffraction import Contact, Diffraction
-from simtorch.nn.faults import Faults
 from simtorch.nn.layer import MetasurfaceLayer
 
 Phases = Tensor | Sequence[Tensor]

@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
+from simtorch.nn.modulators.sim2 import Modulator
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.sim2 import Modulator
 from simtorch.nn.stack import Phases
 
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from simtorch.optics.geometry import Hop
 from simtorch.optics.grid import Grid
-from simtorch.optics.hop import Hop
 
 # Fields are transformed a few at a time, so that their padded planes stay in the cache.
 _CACHED_ENTRIES = 2**18

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from simtorch.optics.geometry import Hop, clip_gain
 from simtorch.optics.grid import Grid
-from simtorch.optics.hop import Hop, clip_gain
 from simtorch.optics.kernels import Length
 
 

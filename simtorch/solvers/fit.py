@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.nn.sim2 import WaveModulator
+from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.solvers.layerwise import PaperRecipe
-from simtorch.solvers.newton import WINDOW
 from simtorch.solvers.problems import FitProblem, start_phases
 from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import solve
+from simtorch.solvers.stages.newton import WINDOW
 
 MODULATOR_RECIPE = Recipe(steps=3000, learning_rate=1.2)
 

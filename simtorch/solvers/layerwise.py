@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 
 from simtorch.errors import check_count, check_positive, check_share
-from simtorch.solvers.ebcd import sweep_layer
-from simtorch.solvers.objective import slope
+from simtorch.solvers.objectives.base import slope
+from simtorch.solvers.objectives.quadratic import phase_gradient
 from simtorch.solvers.problems import Problem
-from simtorch.solvers.quadratic import phase_gradient
 from simtorch.solvers.recipe import Guard
+from simtorch.solvers.stages.ebcd import sweep_layer
 
 # The learning rate falls geometrically to this part of its first value.
 _FINAL_RATE = 0.1

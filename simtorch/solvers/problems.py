@@ -18,14 +18,21 @@ from simtorch.link.power import (
     update_loading,
 )
 from simtorch.link.rate import Gains, Link, decibels, spectral_efficiency, unit_sum
+from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.sim2 import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
-from simtorch.solvers.adjoint import AdjointPass
-from simtorch.solvers.newton import Advance, ignore_progress, initial_damping, newton_step, polish, windows
-from simtorch.solvers.objective import Objective, coarseness
-from simtorch.solvers.operator import OperatorObjective
-from simtorch.solvers.precoding import PrecoderObjective, fp_surrogate
+from simtorch.solvers.objectives.adjoint import AdjointPass
+from simtorch.solvers.objectives.base import Objective, coarseness
+from simtorch.solvers.objectives.operator import OperatorObjective
+from simtorch.solvers.objectives.precoding import PrecoderObjective, fp_surrogate
+from simtorch.solvers.stages.newton import (
+    Advance,
+    ignore_progress,
+    initial_damping,
+    newton_step,
+    polish,
+    windows,
+)
 
 # Near-zero phases pass more light than random ones, and gave the lower error after rounding.
 _START_SPREAD = math.tau / 10

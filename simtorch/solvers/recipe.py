@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import DivergenceError, check_count, check_positive, check_share
-from simtorch.solvers.ebcd import anneal, ebcd
-from simtorch.solvers.newton import Advance, ignore_progress
-from simtorch.solvers.objective import better, coarseness
+from simtorch.solvers.objectives.base import better, coarseness
 from simtorch.solvers.problems import Problem
-from simtorch.solvers.rounding import Rounding, round_with_feedback
+from simtorch.solvers.stages.ebcd import anneal, ebcd
+from simtorch.solvers.stages.newton import Advance, ignore_progress
+from simtorch.solvers.stages.rounding import Rounding, round_with_feedback
 
 # Annealing pays only for codebooks of at most four states.
 _ANNEALED_COARSENESS = 16

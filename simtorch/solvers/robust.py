@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, check_choice, check_count, check_positive
+from simtorch.hardware.device import Device
+from simtorch.hardware.impairments import Imperfections
 from simtorch.link.csi import draw_true_channel, known_part
 from simtorch.link.ofdm import coupling_matrix, ideal_operator
 from simtorch.link.power import LOADINGS, update_loading
 from simtorch.link.rate import Link, unit_sum
-from simtorch.nn.device import Device
-from simtorch.nn.imperfections import Imperfections
+from simtorch.nn.modulators.sim2 import Modulator, WaveModulator
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.sim2 import Modulator, WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
-from simtorch.solvers.newton import Advance
-from simtorch.solvers.operator import nmse, output_gains
+from simtorch.solvers.objectives.operator import nmse, output_gains
 from simtorch.solvers.problems import FitProblem, check_link
 from simtorch.solvers.recipe import Recipe, round_phases, sweep_phases
-from simtorch.solvers.rounding import Rounding
+from simtorch.solvers.stages.newton import Advance
+from simtorch.solvers.stages.rounding import Rounding
 
 # The tuned design and its start are compared on this many common pairs of draws.
 _TRIAL_DRAWS = 16

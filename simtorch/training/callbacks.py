@@ -7,7 +7,7 @@ from lightning import Callback
 from simtorch.errors import check_count
 from simtorch.solvers.problems import PrecoderProblem
 from simtorch.solvers.recipe import Recipe, round_phases, sweep_phases
-from simtorch.solvers.rounding import Rounding
+from simtorch.solvers.stages.rounding import Rounding
 from simtorch.training.progress import progress_bar
 
 

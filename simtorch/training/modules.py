@@ -8,13 +8,13 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from simtorch.link.rate import Link
+from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.sim2 import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.solvers.fit import MODULATOR_RECIPE
+from simtorch.solvers.precoder import PRECODER_RECIPE
 from simtorch.solvers.problems import FitProblem, PrecoderProblem, Problem, start_phases
 from simtorch.solvers.recipe import Guard, Recipe, adam, prepare_step
-from simtorch.solvers.tracking import PRECODER_RECIPE
 
 # A turn of Lightning's loop costs half as much as an Adam step, so one batch holds this many steps.
 STEPS_PER_BATCH = 20

@@ -7,7 +7,7 @@ from typing import Any
 from lightning import Callback
 from tqdm import tqdm
 
-from simtorch.solvers.newton import Advance
+from simtorch.solvers.stages.newton import Advance
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from tiny import CP, SUBCARRIERS, USERS, noise
 from torch.testing import assert_close
 
 from simtorch.link.budget import hop_gains, link_budget
-from simtorch.nn.sim2 import SIM2, ShiftModulator
+from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 
 
 @pytest.mark.parametrize("method", ["dense", "fft"])

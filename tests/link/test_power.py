@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from simtorch import Link, load_power, zero_forcing
 from simtorch.link.power import fp_auxiliaries, kkt_loading, priced_loading, update_loading, water_filling
-from simtorch.solvers.precoding import fp_surrogate
+from simtorch.solvers.objectives.precoding import fp_surrogate
 
 
 def setting(accounting, seed):

@@ -4,12 +4,12 @@ import torch
 from tiny import CP, PORTS, SUBCARRIERS, USERS, noise
 from torch.testing import assert_close
 
+from simtorch.hardware.device import Device
+from simtorch.hardware.impairments import Imperfections
 from simtorch.link.ofdm import apply_taps, coupling_matrix, demodulate
 from simtorch.link.rate import Link
 from simtorch.link.simulation import simulate
-from simtorch.nn.device import Device
-from simtorch.nn.imperfections import Imperfections
-from simtorch.nn.sim2 import SIM2, ShiftModulator
+from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 
 
 @pytest.mark.parametrize("kind", [SIM2, ShiftModulator])

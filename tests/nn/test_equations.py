@@ -8,8 +8,8 @@ from tiny import CP, PORTS, SUBCARRIERS, USERS, noise
 from torch.testing import assert_close
 
 from simtorch.link.ofdm import coupling_matrix, ici_ratio, ideal_operator
+from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, ShiftModulator
 from simtorch.nn.quantizer import PhaseQuantizer
-from simtorch.nn.sim2 import SIM2, IdealModulator, ShiftModulator
 from simtorch.optics.cells import UnitCell
 
 EXACT = {"atol": 1e-12, "rtol": 0}

@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 from simtorch.errors import InputError
 from simtorch.nn.diffraction import Diffraction
+from simtorch.optics.geometry import Hop, clip_gain
 from simtorch.optics.grid import Grid
-from simtorch.optics.hop import Hop, clip_gain
 from simtorch.optics.kernels import guided, rayleigh_sommerfeld
 
 PLANES = [((3, 2), (4, 5)), ((6, 4), (3, 1)), ((1, 1), (2, 3)), ((5, 5), (5, 5))]

@@ -5,10 +5,10 @@ from cases import SUBCARRIERS, USERS
 
 from simtorch import UnitCell
 from simtorch.link.power import fp_auxiliaries
-from simtorch.solvers import ebcd as module
-from simtorch.solvers.ebcd import anneal, ebcd, sweep_layer
-from simtorch.solvers.operator import OperatorObjective
-from simtorch.solvers.precoding import PrecoderObjective, fp_surrogate
+from simtorch.solvers.objectives.operator import OperatorObjective
+from simtorch.solvers.objectives.precoding import PrecoderObjective, fp_surrogate
+from simtorch.solvers.stages import ebcd as module
+from simtorch.solvers.stages.ebcd import anneal, ebcd, sweep_layer
 
 CELLS = [(1, None), (3, None), (3, UnitCell(loss_db=2, min_amplitude=0.3)), (None, cases.MEASURED)]
 

@@ -8,11 +8,11 @@ from cases import CP, PORTS, SUBCARRIERS, USERS
 
 from simtorch import UnitCell, ideal_operator
 from simtorch.link.power import fp_auxiliaries
-from simtorch.solvers.adjoint import AdjointPass
-from simtorch.solvers.newton import windows
-from simtorch.solvers.operator import OperatorObjective, output_gains
-from simtorch.solvers.precoding import PrecoderObjective, fp_surrogate
-from simtorch.solvers.quadratic import phase_gradient
+from simtorch.solvers.objectives.adjoint import AdjointPass
+from simtorch.solvers.objectives.operator import OperatorObjective, output_gains
+from simtorch.solvers.objectives.precoding import PrecoderObjective, fp_surrogate
+from simtorch.solvers.objectives.quadratic import phase_gradient
+from simtorch.solvers.stages.newton import windows
 
 
 def chain(hops, phases):

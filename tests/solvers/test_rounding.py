@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from simtorch import MetasurfaceStack, Rounding
-from simtorch.solvers import newton
-from simtorch.solvers.lattice import nearest_plane, sorted_cholesky
-from simtorch.solvers.operator import OperatorObjective
-from simtorch.solvers.rounding import round_with_feedback
+from simtorch.solvers.objectives.operator import OperatorObjective
+from simtorch.solvers.stages import newton
+from simtorch.solvers.stages.lattice import nearest_plane, sorted_cholesky
+from simtorch.solvers.stages.rounding import round_with_feedback
 
 
 def definite(size, seed):

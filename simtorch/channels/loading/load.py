@@ -1,0 +1,181 @@
+"""Read a user's channels from a file, as frequency responses, taps, or path gains with delays."""
+
+import math
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from simtorch.channels.checks import check_taps_fit, set_snr, warn_of_late_paths, warn_of_long_response
+from simtorch.channels.loading.layout import (
+    Selection,
+    name_axes,
+    pick_variable,
+    preset_layout,
+    select_indices,
+)
+from simtorch.channels.loading.values import (
+    check_sizes,
+    find_domain,
+    keep_realizations,
+    read_delays,
+    read_gains,
+)
+from simtorch.channels.models import frequency_response, path_response
+from simtorch.errors import InputError, check_count, check_positive
+from simtorch.files.arrays import FilePath, open_arrays
+from simtorch.files.variable import check_values
+
+_LONGEST_DELAY = 0.5
+"""Seconds: twice the hop through a geostationary satellite. Anything longer is in another unit."""
+
+
+def load_channel(
+    path: FilePath,
+    axes: Sequence[str] | None = None,
+    *,
+    preset: str | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Selection | None] | None = None,
+    order: str | None = None,
+    fft_size: int | None = None,
+    delays: str | None = None,
+    delay_axes: Sequence[str] | None = None,
+    group_users: bool = False,
+    snr_db: float | None = None,
+    num_realizations: int | None = None,
+    num_subcarriers: int | None = None,
+    num_users: int | None = None,
+    num_ports: int | None = None,
+    cp: int | None = None,
+    bandwidth: float | None = None,
+    power: float | None = None,
+    noise_power: float | None = None,
+) -> Tensor:
+    """Read channels from a .npy, .npz, MATLAB or HDF5 file.
+
+    Messages name the command line's settings: ``channel.axes`` is ``axes`` here, and ``system.users`` is
+    ``num_users``.
+
+    Args:
+        path: The file.
+        axes: A name for each axis, as the program that saved the array shows them: ``user``, ``port``, and
+            any of ``realization``, ``antenna``, ``transmitter``, ``time`` and ``real_imag``, with one of
+            ``subcarrier``, ``tap`` or ``path``. With none of those three, the channel is flat.
+        preset: ``sionna``, ``quadriga`` or ``deepmimo``: that tool's axes and conventions.
+        variable: The array's name, where the file holds several.
+        select: By axis name, an index, a list or a slice (also as text, ``"0:6"``), in the file's order.
+        order: Of the file's subcarriers: ``dft`` (the carrier first) or ``centered`` (in the middle).
+        fft_size: Multiplies the values by its square root, which DeepMIMO divides by.
+        delays: The variable with each path's delay, in seconds.
+        delay_axes: Its axes, unless it is a plain list or shaped like the gains.
+        group_users: Deal the file's users, in order, into realisations of ``num_users``.
+        snr_db: Scale all channels by one factor so that (P / K) · mean|h|² / σ² has this value.
+        num_realizations: Keep this many, from the first.
+        num_subcarriers: K. Taps and paths need it; a response is checked against it.
+        num_users: Checked against the file.
+        num_ports: Checked against the file.
+        cp: Samples in the cyclic prefix, checked against the channel's length.
+        bandwidth: Hertz. Paths need it.
+        power: P, watts over all subcarriers.
+        noise_power: σ², watts per subcarrier. With ``power``, an absurd SNR draws a warning.
+
+    Returns:
+        Linear amplitude gains ``[realization, subcarrier, user, port]``, complex128, in DFT order.
+    """
+    wanted = {"subcarrier": num_subcarriers, "user": num_users, "port": num_ports}
+    counts = {f"num_{axis}s": count for axis, count in wanted.items()}
+    for name, count in {**counts, "num_realizations": num_realizations, "fft_size": fft_size}.items():
+        if count is not None:
+            check_count(name, count)
+    if bandwidth is not None:
+        check_positive("bandwidth", bandwidth)
+    if snr_db is not None and (power is None or noise_power is None):
+        raise InputError("snr_db needs power and noise_power, both in watts")
+    if group_users and num_users is None:
+        raise InputError("group_users needs num_users")
+    source, select = os.fspath(path), select or {}
+
+    with open_arrays(path) as variables:
+        layout = preset_layout(preset, variables, variable, delays)
+        layout = replace(
+            layout,
+            axes=tuple(axes or layout.axes),
+            order=order or layout.order,
+            delays=delays or layout.delays,
+            delay_axes=tuple(delay_axes) if delay_axes else layout.delay_axes,
+        )
+        stored = pick_variable(variables, variable, layout)
+        never_dropped = {axis for axis in ("user", "port") if wanted[axis] != 1}
+        sizes = name_axes(stored, layout.axes, "channel.axes", never_dropped)
+        domain = find_domain(layout, sizes)
+        if num_subcarriers is None and domain in ("tap", "path"):
+            raise InputError(f"{stored} holds {domain}s; give num_subcarriers")
+        indices = select_indices(sizes, select)
+        # One index takes the axis away, as in NumPy: that subcarrier then stands for a flat channel.
+        flat = domain is None or isinstance(select.get("subcarrier"), int)
+        check_sizes(stored, indices, wanted | ({"subcarrier": None} if flat else {}), group_users)
+        group = num_users if group_users else None
+        keep_realizations(stored, indices, num_realizations, group)
+
+        gains = read_gains(stored, indices, domain, group)[:num_realizations]
+        count = num_subcarriers or 1
+        check_values("the frequency response", gains[:, 0].numel() * count, "lower channel.realizations")
+        if flat:
+            channel = gains.repeat(1, count, 1, 1)
+        elif domain == "subcarrier":
+            channel = _from_response(gains, layout.order, cp, source)
+        elif domain == "tap":
+            channel = _from_taps(gains, count, cp)
+        else:
+            seconds = read_delays(variables, layout, stored, sizes, indices, group)[:num_realizations]
+            channel = _from_paths(gains, seconds, bandwidth, count, cp, source)
+
+        if fft_size is None and layout.divided_by_root_fft_size and snr_db is None:
+            fft_size = _assumed_fft_size(sizes, source)
+        channel = channel * math.sqrt(fft_size or 1)
+        if power is not None and noise_power is not None:
+            channel = set_snr(channel, snr_db, power, noise_power, source)
+        return channel.contiguous()
+
+
+def _from_response(response: Tensor, order: str, cp: int | None, source: str) -> Tensor:
+    channel = torch.fft.ifftshift(response, dim=1) if order == "centered" else response
+    if cp is not None:
+        warn_of_long_response(channel, cp, source)
+    return channel
+
+
+def _from_taps(taps: Tensor, num_subcarriers: int, cp: int | None) -> Tensor:
+    if cp is not None:
+        last = int(taps.ne(0).any((0, 2, 3)).nonzero().max())
+        check_taps_fit(last + 1, cp, f"keep the first taps with channel.select.tap=0:{cp + 1}")
+    return frequency_response(taps, num_subcarriers)
+
+
+def _from_paths(
+    gains: Tensor, seconds: Tensor, bandwidth: float | None, num_subcarriers: int, cp: int | None, source: str
+) -> Tensor:
+    if bandwidth is None:
+        raise InputError("holds paths; give the bandwidth in hertz")
+    # Tools pad unused paths with a delay of NaN or −1, which is harmless at zero gain.
+    seconds = torch.where(gains != 0, seconds, 0)
+    if not (longest := float(seconds.abs().max())) <= _LONGEST_DELAY:
+        raise InputError(f"channel.delays must be finite and in seconds; found {longest:g}")
+    if cp is not None:
+        warn_of_late_paths(gains, seconds * bandwidth, cp, source)
+    return path_response(gains, seconds * bandwidth, num_subcarriers)
+
+
+def _assumed_fft_size(sizes: dict[str, int], source: str) -> int:
+    """DeepMIMO scales by its total of subcarriers, which a file of only some of them does not record."""
+    count = sizes.get("subcarrier", 1)
+    warnings.warn(
+        f"{source}: taking its {count} subcarriers as all that DeepMIMO was set to, which fixes the scale "
+        "of the gains. Set channel.fft_size to confirm or correct that",
+        stacklevel=3,
+    )
+    return count

@@ -1,0 +1,1 @@
+"""Saved designs: ``Design``, its file format, and the figures computed from it."""

@@ -1,0 +1,153 @@
+"""A finished design."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.designs.archive import Arrays, joined_phases, read_archive, rebuild_modulator
+from simtorch.errors import InputError
+from simtorch.files.atomic import npz_bytes, write_files
+from simtorch.link.ofdm import coupling_matrix
+from simtorch.link.rate import Link
+from simtorch.nn.modulators.sim2 import Modulator, WaveModulator
+from simtorch.nn.sim1 import SIM1
+from simtorch.nn.transmitter import Transmitter
+from simtorch.settings.hardware import Hardware
+from simtorch.settings.limits import realization_groups
+
+
+def has_realization_axis(name: str) -> bool:
+    """Whether the array of this name has one entry for each channel."""
+    return name in ("channel", "rho", "feed_gain", "precoder") or name.startswith("sim1_phase_")
+
+
+@torch.no_grad()
+def coupling_of(modulator: Modulator) -> Tensor | None:
+    """A modulator's T; ``None`` for the ideal one."""
+    if not isinstance(modulator, WaveModulator):
+        return None
+    return coupling_matrix(modulator.operator(), modulator.cp_length)
+
+
+def build_link(hardware: Hardware, channel: Tensor, noise_power: float, coupling: Tensor | None) -> Link:
+    """The link that a transmitter's settings describe."""
+    return Link(
+        channel,
+        hardware.power,
+        noise_power,
+        hardware.system.cp,
+        coupling=coupling,
+        accounting=hardware.accounting,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """What ``design.npz`` holds, as modules and tensors in double precision. From :func:`load_design`.
+
+    Attributes:
+        hardware: The settings that describe the transmitter, under their configuration keys.
+        arrays: The file's arrays by name.
+    """
+
+    hardware: Hardware
+    arrays: Arrays
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The resolved configuration."""
+        return json.loads(str(self.arrays["config"]))
+
+    @property
+    def channel(self) -> Tensor:
+        """The channels designed for, ``[realizations, subcarriers, users, ports]``."""
+        return torch.from_numpy(self.arrays["channel"])
+
+    @property
+    def power_loading(self) -> Tensor:
+        """ρ in watts, ``[realizations, subcarriers, users]``."""
+        return torch.from_numpy(self.arrays["rho"])
+
+    def modulator(self) -> Modulator:
+        """A new SIM₂ with the design's phases and β."""
+        return rebuild_modulator(self.hardware, self.arrays)
+
+    def sim1(self) -> SIM1:
+        """A new SIM₁ with the design's phases, power loading and feed gain."""
+        hardware = self.hardware
+        if not hardware.sim1.is_wave:
+            raise InputError(f"a design with sim1={hardware.sim1.kind} has a digital precoder, and no SIM1")
+        sim1 = hardware.build_sim1(len(self.channel)).double()
+        sim1.stack.set_phases(joined_phases("sim1", self.arrays, hardware.sim1.layers))
+        sim1.power_loading.copy_(self.power_loading)
+        sim1.feed_gain.copy_(torch.from_numpy(self.arrays["feed_gain"]))
+        return sim1
+
+    def transmitter(self) -> Transmitter:
+        """A new transmitter. It takes symbols ``[..., realizations, subcarriers, users]``."""
+        return Transmitter(self.sim1(), self.modulator())
+
+    @torch.no_grad()
+    def precoder(self) -> Tensor:
+        """The blocks P[k], ``[realizations, subcarriers, ports, users]``, whether of SIM₁ or digital."""
+        return (
+            self.sim1().matrix() if self.hardware.sim1.is_wave else torch.from_numpy(self.arrays["precoder"])
+        )
+
+    @cached_property
+    def coupling(self) -> Tensor | None:
+        """The modulator's T, ``[subcarriers, subcarriers, ports, ports]``; ``None`` for the ideal one."""
+        return coupling_of(self.modulator())
+
+    def link(self) -> Link:
+        """The channels, this modulator's coupling and the power budget."""
+        return build_link(self.hardware, self.channel, float(self.arrays["noise_power"]), self.coupling)
+
+    def groups(self) -> Iterator[Self]:
+        """The design a few realisations at a time."""
+        for group in realization_groups(self.hardware, len(self.channel)):
+            arrays = {
+                name: value[group] if has_realization_axis(name) else value
+                for name, value in self.arrays.items()
+            }
+            part = type(self)(self.hardware, arrays)
+            vars(part)["coupling"] = self.coupling
+            yield part
+
+    def save(self, path: str | Path) -> None:
+        """Write the design, atomically."""
+        write_files({Path(path): npz_bytes(self.arrays)})
+
+    def __repr__(self) -> str:
+        sim1, sim2, shape = self.hardware.sim1.kind, self.hardware.sim2.kind, list(self.channel.shape)
+        return f"Design(sim1={sim1}, sim2={sim2}, channel={shape})"
+
+
+def join_groups(groups: list[Arrays]) -> Arrays:
+    """Put the designs for groups of channels together."""
+    joined = {
+        name: np.concatenate([group[name] for group in groups]) if has_realization_axis(name) else value
+        for name, value in groups[0].items()
+    }
+    sizes = [len(group["channel"]) for group in groups]
+    joined["sim1_history"] = (
+        np.array(sizes) / sum(sizes) @ np.stack([group["sim1_history"] for group in groups])
+    )
+    return joined
+
+
+def load_design(path: str | Path) -> Design:
+    """Open a ``design.npz``, a run's folder or a SIM₁ checkpoint. Nothing is unpickled."""
+    hardware, arrays = read_archive(path)
+    if "channel" not in arrays:
+        raise InputError(
+            f"{path} holds only a modulator; open it with load_modulator, or reuse it with sim2.load"
+        )
+    return Design(hardware, arrays)

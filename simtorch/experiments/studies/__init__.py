@@ -1,1 +1,0 @@
-"""Studies: sweeps, figures, claims and the report."""

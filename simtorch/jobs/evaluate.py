@@ -1,0 +1,185 @@
+"""``simtorch evaluate``: a saved design on imperfect hardware, and its tolerance to each impairment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from simtorch.designs.design import Design
+from simtorch.designs.scoring import Conditions, Scorer
+from simtorch.errors import InputError, check_choice, check_memory
+from simtorch.files.atomic import locked
+from simtorch.jobs.job import Job
+from simtorch.jobs.run import torch_threads
+from simtorch.jobs.saved import SavedDesignSettings, replace_results
+from simtorch.optics.cells import Codebook
+from simtorch.settings.channels import ChannelSettings
+from simtorch.settings.hardware import Cell, Hardware, Seed
+from simtorch.settings.run import RunSettings
+from simtorch.settings.schema import Settings, parse
+
+_FILES = ("metrics.json", "report.html", "tolerance.png", "tolerance.pdf", "tolerance.csv")
+_MODULATOR_ONLY = ("phase_jitter_deg", "settling", "bandwidth_hz")
+
+
+class CellTable(Settings):
+    """The ``cell`` keys."""
+
+    path: str | None
+    phase_unit: Literal["deg", "rad"] | None
+    amplitude_unit: Literal["db", "linear"] | None
+
+
+class EvaluationSettings(SavedDesignSettings):
+    """Everything that ``simtorch evaluate`` can be told."""
+
+    seed: Seed
+    channel: ChannelSettings | None = None
+    channel_seed: Seed | None
+    draws: Annotated[int, Field(ge=2, le=100_000)]
+    threads: Annotated[int, Field(ge=1, le=1024)]
+    impaired: Literal["both", "sim1", "sim2"]
+    impairments: Conditions
+    cell: CellTable
+    curves: tuple[str, ...] | None
+    sizes: dict[str, Annotated[tuple[float, ...], Field(min_length=1, max_length=1000)]]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """An evaluation that is ready to start.
+
+    Attributes:
+        job: The new channels, if there are any.
+        parts: The impaired ones of ``"sim1"`` and ``"sim2"``.
+        curves: For each key, the conditions at each of its sizes.
+    """
+
+    settings: EvaluationSettings
+    design: Design
+    job: Job | None
+    table: Codebook | None
+    parts: tuple[str, ...]
+    curves: dict[str, dict[float, Conditions]]
+    out: Path
+
+
+def check(config: Mapping[str, Any]) -> Evaluation:
+    """Refuse an evaluation that could not finish."""
+    settings = parse(EvaluationSettings, config)
+    design = settings.open_design()
+    parts = _impaired_parts(settings, design.hardware)
+    settings.impairments.check_against(design.hardware, "impairments")
+    for name, size in settings.impairments:
+        if size and not _can_act(name, parts):
+            raise InputError(f"impairments.{name} acts on no metasurface of this design; leave it at 0")
+    table = parse(Cell, settings.cell.model_dump()).table if settings.cell.path is not None else None
+    if table is not None and not parts:
+        raise InputError("cell.path acts on no metasurface of this design; leave it out")
+    curves = _curves(settings, design.hardware, parts)
+    _check_scattering(
+        [settings.impairments, *(c for curve in curves.values() for c in curve.values())], design
+    )
+    out = settings.folder("evaluate", design, _FILES)
+    return Evaluation(settings, design, _new_channels(settings, design), table, parts, curves, out)
+
+
+def main(config: Mapping[str, Any]) -> None:
+    """Score the design that ``config`` names, and write the curves, the figures and the report."""
+    work = check(config)
+    # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
+    from simtorch.jobs.online import design_precoders
+    from simtorch.reports.tolerance import Findings
+    from simtorch.training.progress import progress_bar
+
+    settings, design = work.settings, work.design
+    with locked(work.out / ".lock", wait=False), torch_threads(settings.threads):
+        settings.folder("evaluate", design, _FILES)
+        if work.job is not None:
+            kept = {name: value for name, value in design.arrays.items() if name.startswith("sim2_")}
+            design = design_precoders(work.job, kept)
+        scorer = Scorer(design, settings.draws, settings.seed, work.parts)
+        scores = {settings.impairments: scorer.score(settings.impairments, work.table)}
+        points = [point for curve in work.curves.values() for point in curve.values()]
+        with progress_bar("Tolerance curves") as advance:
+            for point in points:
+                if point not in scores:
+                    scores[point] = scorer.score(point, work.table)
+                advance(1 / len(points))
+        findings = Findings(
+            design,
+            settings.model_dump(mode="json", exclude={"out", "overwrite"}),
+            scorer.score(Conditions()),
+            scores[settings.impairments],
+            {name: {size: scores[at] for size, at in curve.items()} for name, curve in work.curves.items()},
+        )
+        files = findings.files()
+        replace_results(work.out, files, _FILES)
+    print(f"{findings.summary()}\nFiles in {work.out}: {', '.join(files)}")
+
+
+def _impaired_parts(settings: EvaluationSettings, hardware: Hardware) -> tuple[str, ...]:
+    built = ("sim1",) * hardware.sim1.is_wave + ("sim2",) * (hardware.sim2.kind != "ideal")
+    if settings.impaired == "both":
+        return built
+    if (name := settings.impaired) not in built:
+        raise InputError(
+            f"impaired={name}, but this design has {name}={getattr(hardware, name).kind}, "
+            "which is no metasurface"
+        )
+    return (name,)
+
+
+def _can_act(name: str, parts: tuple[str, ...]) -> bool:
+    return name == "csi_error" or ("sim2" in parts if name in _MODULATOR_ONLY else bool(parts))
+
+
+def _curves(
+    settings: EvaluationSettings, hardware: Hardware, parts: tuple[str, ...]
+) -> dict[str, dict[float, Conditions]]:
+    curves: dict[str, dict[float, Conditions]] = {}
+    for name in settings.sizes:
+        check_choice("each key of sizes", name, Conditions.model_fields)
+    usable = [name for name in settings.sizes if _can_act(name, parts)]
+    for name in usable if settings.curves is None else settings.curves:
+        check_choice("for this design, each of curves", name, usable)
+        curves[name] = {}
+        for size in sorted({0.0, *settings.sizes[name]}):
+            try:
+                curves[name][size] = parse(Conditions, settings.impairments.model_dump() | {name: size})
+            except InputError as error:
+                raise InputError(f"sizes.{error}") from None
+            curves[name][size].check_against(hardware, "sizes")
+    return curves
+
+
+def _check_scattering(points: list[Conditions], design: Design) -> None:
+    system, sim2 = design.hardware.system, design.hardware.sim2
+    if sim2.kind != "ideal" and any(point.reflection or point.mutual_coupling for point in points):
+        plane = max(sim2.width, system.ports) * system.subcarriers
+        check_memory(
+            "Scoring reflections and mutual coupling",
+            16 * 10 * (system.subcarriers + system.cp) * plane**2,
+            "list other curves, such as curves=[phase_noise_deg,csi_error]",
+        )
+
+
+def _new_channels(settings: EvaluationSettings, design: Design) -> Job | None:
+    """The design's own run, on other channels and with its SIM₂ given."""
+    if settings.channel is None:
+        if settings.channel_seed is not None:
+            raise InputError("channel_seed needs new channels; add channel=rayleigh, or another model")
+        return None
+    values = {name: value for name, value in design.config.items() if name in RunSettings.model_fields}
+    try:
+        own = parse(RunSettings, values)
+    except InputError as error:
+        raise InputError(f"{settings.design} does not say how to design for new channels: {error}") from None
+    changes = {
+        "channel": settings.channel,
+        "seed": (own.seed + 1) % 2**63 if settings.channel_seed is None else settings.channel_seed,
+        "sim2": own.sim2.model_copy(update={"load": None}),
+    }
+    return Job.prepare(own.model_copy(update=changes))

@@ -1,0 +1,155 @@
+"""``simtorch export``: a saved design as integer codes and atom positions, in CSV and .mat."""
+
+import io
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from simtorch.designs.archive import Arrays
+from simtorch.designs.design import Design
+from simtorch.errors import InputError, check_memory
+from simtorch.files.atomic import locked
+from simtorch.jobs.saved import SavedDesignSettings, replace_results
+from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.modulators.sim2 import WaveModulator
+from simtorch.nn.stack import MetasurfaceStack
+from simtorch.reports.tables import Table
+from simtorch.settings.schema import parse
+
+_FILES = [
+    "design.mat",
+    *(f"{name}.csv" for name in ("system", "rho", "feed_gain", "channel", "beta", "precoder")),
+    *(f"{name}_{part}.csv" for name in ("sim1", "sim2") for part in ("atoms", "codes", "states")),
+]
+# What one code takes while its CSV row is built.
+_BYTES_PER_CODE = 200
+
+
+def check(config: Mapping[str, Any]) -> tuple[Design, Path]:
+    """Refuse a design that has no codes. Returns the design and the output folder."""
+    settings = parse(SavedDesignSettings, config)
+    design = settings.open_design()
+    if not (stacks := _stacks(design)):
+        raise InputError(
+            f"{settings.design} has sim1={design.hardware.sim1.kind} and sim2=ideal, which are digital, "
+            "so it has no atoms to export"
+        )
+    for name, stack in stacks.items():
+        if not stack.layers[0].quantizer.is_discrete:
+            raise InputError(
+                f"{settings.design} has continuous phases ({name}.bits=null), so no integer codes; "
+                f"run it again with {name}.bits or {name}.cell.path, or read the phases from design.npz"
+            )
+    count = sum(array.size for name, array in design.arrays.items() if "_phase_" in name)
+    check_memory(f"An export of {count:,} codes", _BYTES_PER_CODE * count, "design for fewer channels")
+    return design, settings.folder("export", design, _FILES)
+
+
+def main(config: Mapping[str, Any]) -> None:
+    """Write the files for the design that ``config`` names."""
+    from scipy.io import savemat
+
+    design, out = check(config)
+    arrays, tables = _signal_path(design)
+    for name, stack in _stacks(design).items():
+        own_arrays, own_tables = _hardware(design, name, stack)
+        arrays, tables = arrays | own_arrays, tables | own_tables
+    matlab = io.BytesIO()
+    savemat(matlab, arrays, do_compression=True, oned_as="column")
+    files = {f"{name}.csv": table.csv() for name, table in sorted(tables.items())}
+    files["design.mat"] = matlab.getvalue()
+    with locked(out / ".lock", wait=False):
+        replace_results(out, files, _FILES)
+    if not design.hardware.sim1.is_wave:
+        print(f"sim1={design.hardware.sim1.kind} is digital: precoder.csv has its weights in place of codes.")
+    if design.hardware.sim2.kind == "ideal":
+        print("sim2=ideal is digital, and has no codes.")
+    print(f"Files in {out}: {', '.join(files)}")
+
+
+def _stacks(design: Design) -> dict[str, MetasurfaceStack]:
+    stacks = {"sim1": design.hardware.build_sim1(1).double().stack} if design.hardware.sim1.is_wave else {}
+    if isinstance(modulator := design.modulator(), WaveModulator):
+        stacks["sim2"] = modulator.stack
+    return stacks
+
+
+def _entries(array: np.ndarray, *first: int) -> Iterator[tuple[Any, ...]]:
+    """A row for each entry: ``first``, its indices, and its value, in two parts if complex."""
+    for index, value in zip(np.ndindex(array.shape), array.ravel().tolist(), strict=True):
+        yield (*first, *index, *((value.real, value.imag) if isinstance(value, complex) else (value,)))
+
+
+def _signal_path(design: Design) -> tuple[Arrays, dict[str, Table]]:
+    """Everything but the metasurfaces: powers, gains, channels and the system's constants."""
+    branch, parts = ("realization", "subcarrier"), ("real", "imag")
+    layout = {
+        "rho": ("rho", (*branch, "user", "watts")),
+        "feed_gain": ("feed_gain", ("realization", "power_gain")),
+        "channel": ("channel", (*branch, "user", "port", *parts)),
+        "beta": ("sim2_beta", ("slot", "port", *parts)),
+        "precoder": ("precoder", (*branch, "port", "user", *parts)),
+    }
+    arrays = {name: design.arrays[key] for name, (key, _) in layout.items() if key in design.arrays}
+    tables = {name: Table(layout[name][1], list(_entries(array))) for name, array in arrays.items()}
+    hardware = design.hardware
+    constants = hardware.system.model_dump(
+        include={"users", "ports", "subcarriers", "cp", "bandwidth_hz"}
+    ) | {
+        "wavelength_m": hardware.system.wavelength,
+        "noise_power_w": float(design.arrays["noise_power"]),
+        "power_w": hardware.power,
+        "accounting": hardware.accounting,
+        "sim1_kernel": hardware.sim1.kernel,
+    }
+    for name, stack in (("sim1", hardware.sim1), ("sim2", hardware.sim2)):
+        constants[f"{name}_pitch_m"] = stack.pitch_wavelengths * hardware.system.wavelength
+        constants[f"{name}_passive"] = int(stack.passive)
+    tables["system"] = Table(("name", "value"), list(constants.items()))
+    return arrays | {name: np.array(value) for name, value in constants.items()}, tables
+
+
+def _hardware(design: Design, name: str, stack: MetasurfaceStack) -> tuple[Arrays, dict[str, Table]]:
+    """One SIM's positions, codes and states. Layer 0 is the plane that feeds it."""
+    arrays, depth = {f"{name}_position_0": _positions(stack.layers[0].source.positions(), 0.0)}, 0.0
+    codes: list[tuple[Any, ...]] = []
+    for number, layer in enumerate(stack.layers, start=1):
+        depth += layer.hop.geometry.gap if isinstance(layer.hop, Diffraction) else 0.0
+        arrays[f"{name}_position_{number}"] = _positions(layer.target.positions(), depth)
+        own = layer.quantizer.codes(torch.from_numpy(design.arrays[f"{name}_phase_{number}"]))
+        arrays[f"{name}_code_{number}"] = own.numpy().astype(np.int32)
+        codes += _entries(own.numpy(), number)
+    atoms = [
+        (number, atom, *position)
+        for number in range(len(stack.layers) + 1)
+        for atom, position in enumerate(arrays[f"{name}_position_{number}"].tolist())
+    ]
+    arrays[f"{name}_states"] = states = _states(stack.layers[0])
+    settings = ("realization", "subcarrier") if name == "sim1" else ("slot",)
+    return arrays, {
+        f"{name}_atoms": Table(("layer", "atom", "x_m", "y_m", "z_m"), atoms),
+        f"{name}_codes": Table(("layer", *settings, "atom", "code"), codes),
+        f"{name}_states": Table(
+            ("code", "phase_rad", "amplitude_linear"),
+            [(code, *row) for code, row in enumerate(states.tolist())],
+        ),
+    }
+
+
+def _positions(coordinates: torch.Tensor, depth: float) -> np.ndarray:
+    return np.column_stack([coordinates.numpy(), np.full(len(coordinates), depth)])
+
+
+def _states(layer: MetasurfaceLayer) -> np.ndarray:
+    """The phase and the whole amplitude of each code, ``[codes, 2]``."""
+    table = layer.cell.codebook
+    phases = layer.quantizer.levels if table is None else torch.tensor(table.phases, dtype=torch.float64)
+    amplitudes = layer.response(phases).abs()
+    if table is not None:
+        # Of two rows with one phase, the layer knows only the stronger.
+        amplitudes *= phases.new_tensor(table.amplitudes) / layer.quantizer.measured_amplitude(phases)
+    return torch.stack([phases, amplitudes], -1).numpy()

@@ -1,0 +1,119 @@
+"""``simtorch run``: one design and its folder of results."""
+
+import json
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from simtorch.designs.archive import header
+from simtorch.designs.design import Design
+from simtorch.designs.metrics import compute_metrics
+from simtorch.errors import InputError
+from simtorch.files.atomic import locked, npz_bytes, write_files, writing
+from simtorch.jobs.job import Job
+from simtorch.reports.summary import summary
+from simtorch.settings.run import RunSettings
+from simtorch.settings.schema import parse
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    """Compute with exactly ``count`` threads, whatever launched this process."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def design_job(job: Job) -> Design:
+    """Both stages, with no output folder. Only the store is written to."""
+    from simtorch.jobs.offline import obtain_modulator
+    from simtorch.jobs.online import design_precoders
+
+    with torch_threads(job.settings.threads):
+        return design_precoders(job, obtain_modulator(job)[0])
+
+
+def design_transmitter(*overrides: str) -> Design:
+    """What ``simtorch run`` designs for these overrides, such as ``"sim1=hybrid"``, kept in memory.
+
+    A fitted SIM₂ is still taken from, or added to, the folder ``store``.
+    """
+    from simtorch.settings.config import compose
+
+    return design_job(Job.prepare(parse(RunSettings, compose("run", overrides))))
+
+
+def check(config: Mapping[str, Any]) -> tuple[Job, Path]:
+    """Refuse a run that could not finish. Returns the job and its output folder."""
+    job = Job.prepare(parse(RunSettings, config))
+    out = Path(job.settings.out or f"outputs/run-{job.key[:8]}").expanduser()
+    _finished(job, out)
+    return job, out
+
+
+def main(config: Mapping[str, Any]) -> None:
+    """Run, resume or just report the design that ``config`` describes."""
+    started = time.monotonic()
+    job, out = check(config)
+    with locked(out / ".lock", wait=False), torch_threads(job.settings.threads):
+        metrics = _finished(job, out)
+        remark = "Finished earlier; overwrite=true runs it again."
+        if metrics is None:
+            metrics, reused = _design(job, out)
+            remark = f"Took {time.monotonic() - started:.0f} s" + (
+                ", reusing a fitted SIM2." if reused else "."
+            )
+    print(summary(metrics, out, remark))
+
+
+def _finished(job: Job, out: Path) -> dict[str, Any] | None:
+    """The figures of this very job, if ``out`` has them. Another run's results are refused."""
+    path = out / "metrics.json"
+    with writing(out):
+        if job.settings.overwrite or not path.exists():
+            return None
+    try:
+        metrics = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        metrics = None
+    if not isinstance(metrics, dict) or metrics.get("key") != job.key:
+        raise InputError(
+            f"{out} holds a finished run with other settings; set another out, or overwrite=true"
+        )
+    return metrics
+
+
+def _design(job: Job, out: Path) -> tuple[dict[str, Any], bool]:
+    # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
+    from simtorch.jobs.offline import obtain_modulator
+    from simtorch.jobs.online import design_precoders
+    from simtorch.reports.board import Board
+    from simtorch.reports.report import design_report
+
+    settings, checkpoints = job.settings, out / "checkpoints"
+    with writing(out):
+        board = Board(out / "tensorboard")
+        try:
+            modulator, reused = obtain_modulator(job, board)
+            if modulator:
+                write_files({checkpoints / "sim2.npz": npz_bytes(header(settings) | modulator)})
+            design = design_precoders(job, modulator, checkpoints, board)
+            metrics = compute_metrics(design) | {"key": job.key}
+            board.show_result(settings, design, metrics)
+        finally:
+            board.experiment.close()
+    write_files(
+        {
+            out / "design.npz": npz_bytes(design.arrays),
+            out / "report.html": design_report(design, metrics),
+            out / "metrics.json": (json.dumps(metrics, indent=2, allow_nan=False) + "\n").encode(),
+        }
+    )
+    return metrics, reused

@@ -1,0 +1,1 @@
+"""OFDM modulators: the ``Modulator`` base class, and the ideal, fitted and shift kinds."""

@@ -1,0 +1,1 @@
+"""Drawing with Matplotlib: the look that every figure shares."""

@@ -1,0 +1,82 @@
+"""What a run shows in TensorBoard."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+
+from simtorch.designs.design import Design
+from simtorch.nn.modulators.sim2 import WaveModulator
+from simtorch.reports.maps import operator_figure
+from simtorch.settings.run import RunSettings
+from simtorch.settings.schema import dotted
+
+
+class Board(TensorBoardLogger):
+    """A logger whose curves go under the name of the stage that is running.
+
+    Attributes:
+        stage: Prefix of the next curves.
+        reference: Constants to draw beside every point, such as the rate of zero forcing.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, name="", default_hp_metric=False)
+        self.stage = ""
+        self.reference: dict[str, float] = {}
+
+    def log_metrics(self, metrics: Any, step: int | None = None) -> None:
+        metrics = {**metrics, **self.reference}
+        if "sum_rate" in metrics and metrics.get("zf_sum_rate"):
+            metrics["rate_over_zf"] = metrics["sum_rate"] / metrics["zf_sum_rate"]
+        super().log_metrics({f"{self.stage}/{name}": value for name, value in metrics.items()}, step)
+
+    def replay(self, name: str, history: np.ndarray) -> None:
+        """Log the curve of an earlier run, thinned to about a thousand points that include its last."""
+        for step in range(len(history) - 1, -1, -(1 + len(history) // 1000))[::-1]:
+            self.log_metrics({name: history[step]}, step)
+
+    def save(self) -> None:
+        """Lightning would write an empty hparams.yaml here."""
+
+    def finalize(self, status: str) -> None:
+        """One writer serves every stage, so the end of a stage only flushes it."""
+        self.experiment.flush()
+
+    def show_result(self, settings: RunSettings, design: Design, metrics: dict[str, Any]) -> None:
+        """Add the hyperparameters with the final figures, the phase maps and the operator."""
+        self.stage, self.reference = "result", {}
+        figures = {name: value for name, value in metrics.items() if isinstance(value, float)}
+        settings_values = dotted(settings.influences())
+        self.experiment.add_hparams(
+            {key: value if isinstance(value, int | float) else str(value) for key, value in settings_values},
+            {f"result/{name}": value for name, value in figures.items()},
+            run_name=".",
+        )
+        system, arrays = settings.system, design.arrays
+        if settings.sim1.is_wave:
+            maps = [arrays[f"sim1_phase_{number + 1}"][0] for number in range(settings.sim1.layers)]
+            self.experiment.add_figure("sim1/phases", _phase_maps(maps, "SIM₁, first channel"), close=False)
+        if isinstance(modulator := design.modulator(), WaveModulator):
+            slot = system.cp + 1 % system.subcarriers
+            rows = [system.subcarriers] * (settings.sim2.layers - 1) + [1]
+            maps = [
+                arrays[f"sim2_phase_{index + 1}"][slot].reshape(count, -1) for index, count in enumerate(rows)
+            ]
+            self.experiment.add_figure("sim2/phases", _phase_maps(maps, f"SIM₂, slot {slot}"), close=False)
+            figure = operator_figure(modulator.operator().detach().numpy(), system.cp)
+            self.experiment.add_figure("sim2/operator", figure, close=False)
+
+
+def _phase_maps(maps: list[np.ndarray], title: str) -> Figure:
+    columns = min(len(maps), 10)
+    rows = -(-len(maps) // columns)
+    figure = Figure(figsize=(1.3 * columns + 1.5, 2.4 * rows + 0.4), layout="constrained")
+    for number, phases in enumerate(maps, start=1):
+        axes = figure.add_subplot(rows, columns, number, title=f"layer {number}", xticks=[], yticks=[])
+        image = axes.imshow(np.degrees(phases), cmap="twilight", vmin=0, vmax=360)
+    figure.colorbar(image, ax=figure.axes, label="phase (degrees)", ticks=range(0, 361, 90))
+    figure.suptitle(title)
+    return figure

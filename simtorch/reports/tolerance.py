@@ -1,0 +1,158 @@
+"""The results of ``simtorch evaluate`` as figures, tables and a report."""
+
+import json
+import math
+import textwrap
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from simtorch.designs.design import Design
+from simtorch.designs.metrics import largest_hop_gain, rate_notes
+from simtorch.designs.scoring import Score, crossed_estimate
+from simtorch.intervals import Estimate
+from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
+from simtorch.reports.page import Section, render_page, settings_section
+from simtorch.reports.report import budget_sections, budget_table
+from simtorch.reports.tables import Table
+
+# Each key's axis label, and the factor that puts it in that label's unit.
+_AXES = {
+    "phase_noise_deg": ("Phase noise (°)", 1),
+    "phase_jitter_deg": ("Phase jitter (°)", 1),
+    "stuck_fraction": ("Stuck atoms (%)", 100),
+    "misalignment_wavelengths": ("Misalignment (% of λ)", 100),
+    "gap_error_wavelengths": ("Gap error (% of λ)", 100),
+    "settling": ("Unsettled step (%)", 100),
+    "bandwidth_hz": ("Dispersion over (GHz)", 1e-9),
+    "reflection": ("Reflection amplitude", 1),
+    "mutual_coupling": ("Mutual coupling", 1),
+    "csi_error": ("CSI error ε", 1),
+    "loss_db": ("Added loss a layer (dB)", 1),
+    "amplitude_dip": ("Amplitude dip (%)", 100),
+}
+_INTERVALS = (
+    "Bands and brackets are 95 % confidence intervals of the mean, over both channels and draws. Digital ZF "
+    "has ideal hardware and the same CSI. Nothing is recalibrated."
+)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What an evaluation measured.
+
+    Attributes:
+        nominal: The design as it was made.
+        impaired: Under all of the ``impairments`` together.
+        curves: For each key, the score at each of its sizes, with the other impairments as set.
+    """
+
+    design: Design
+    settings: dict[str, Any]
+    nominal: Score
+    impaired: Score
+    curves: dict[str, dict[float, Score]]
+
+    def _figures(self, score: Score) -> dict[str, Estimate]:
+        return {
+            "sum_rate": crossed_estimate(score.rate),
+            "rate_lost": crossed_estimate(self.nominal.rate - score.rate),
+            "zf_sum_rate": crossed_estimate(score.zf_rate),
+        }
+
+    def _columns(self, score: Score) -> dict[str, float | None]:
+        return {
+            name + ending: None if math.isnan(value) else value
+            for name, figure in self._figures(score).items()
+            for ending, value in zip(("", "_low", "_high"), figure, strict=True)
+        }
+
+    @cached_property
+    def _budget(self) -> Table:
+        return budget_table(self.design)
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        notes = rate_notes(self.design, largest_hop_gain(self.design))
+        if self.design.hardware.accounting == "radiated":
+            notes.append(
+                "Under radiated accounting the feed makes up for any loss, so loss alone costs no rate; "
+                "a design with accounting=injected pays for it."
+            )
+        return notes
+
+    def _rate_rows(self) -> list[tuple[str, str]]:
+        nominal, impaired = self._figures(self.nominal), self._figures(self.impaired)
+        rows = [("Nominal rate", nominal["sum_rate"])]
+        if any(self.settings["impairments"].values()) or self.settings["cell"]["path"]:
+            rows += [("Impaired rate", impaired["sum_rate"]), ("Rate lost", impaired["rate_lost"])]
+        rows.append(("Digital ZF, same CSI", impaired["zf_sum_rate"]))
+        return [(label, f"{value:z.2f} bit/s/Hz") for label, value in rows]
+
+    def summary(self) -> str:
+        """The lines for a terminal."""
+        lines = [f"{label:<26}{value}" for label, value in self._rate_rows()]
+        lines += ["", "Sum rate at each size"] if self.curves else []
+        for name, curve in self.curves.items():
+            points = (f"{size:g}: {score.rate.mean():.2f}" for size, score in curve.items() if size)
+            lines.append(f"{name:<26}{'   '.join(points)}")
+        levels = {row[0]: row[1] for row in self._budget.rows}
+        ends = {str(name).split(" layer")[0]: level for name, level in levels.items()}
+        if ends:
+            lines += [
+                "",
+                "Link budget (dBm): " + ", ".join(f"{name} {dbm:z.1f}" for name, dbm in ends.items()),
+            ]
+        return "\n".join([*lines, "", *(textwrap.fill(note, 100) for note in self._notes)])
+
+    def files(self) -> dict[str, bytes]:
+        """Every output by its file name; metrics.json, which marks the set as complete, is the last."""
+        files: dict[str, bytes] = {}
+        sections = [Section("Result", [_INTERVALS], table=Table(("figure", "value"), self._rate_rows()))]
+        points = [
+            {"impairment": name, "size": size} | self._columns(score)
+            for name, curve in self.curves.items()
+            for size, score in curve.items()
+        ]
+        if points:
+            figure, table = self._draw(), Table(list(points[0]), [list(point.values()) for point in points])
+            files = {f"tolerance.{kind}": figure_bytes(figure, kind) for kind in ("png", "pdf")}
+            files["tolerance.csv"] = table.csv()
+            sections.append(Section("Tolerance", png=files["tolerance.png"], table=table, folded=True))
+        sections += budget_sections(self._budget)
+        sections.append(settings_section(self.settings))
+        metrics = self._columns(self.impaired) | {
+            "nominal_sum_rate": float(self.nominal.rate.mean()),
+            "accounting": self.design.hardware.accounting,
+            "notes": self._notes,
+            "per_realization": {"sum_rate": self.impaired.rate.mean(0).tolist()},
+            "curves": points,
+            "link_budget": [dict(zip(self._budget.columns, row, strict=True)) for row in self._budget.rows],
+            "settings": self.settings,
+        }
+        return files | {
+            "report.html": render_page("Tolerance of a design", sections, self._notes),
+            "metrics.json": (json.dumps(metrics, indent=2, allow_nan=False) + "\n").encode(),
+        }
+
+    def _draw(self) -> Figure:
+        rows = math.ceil(len(self.curves) / 4)
+        columns = math.ceil(len(self.curves) / rows)
+        figure, panels = new_figure(rows, columns, height=1.7 * rows + 0.8, sharey=True)
+        for axes, (name, curve) in zip(panels, self.curves.items(), strict=False):
+            label, factor = _AXES[name]
+            sizes = factor * np.array(list(curve))
+            for index, (series, key) in enumerate((("This design", "rate"), ("Digital ZF", "zf_rate"))):
+                mean, low, high = np.array([crossed_estimate(getattr(at, key)) for at in curve.values()]).T
+                (line,) = axes.plot(sizes, mean, label=series, **series_style(index, markersize=3))
+                axes.fill_between(sizes, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
+            axes.set_xlabel(label)
+        for axes in panels[len(self.curves) :]:
+            axes.remove()
+        panels[0].set_ylim(bottom=0)
+        figure.supylabel("Sum rate (bit/s/Hz)", fontsize=9)
+        add_legend(figure)
+        return figure

@@ -1,0 +1,1 @@
+"""The schema of every configuration key, with its unit and limits."""

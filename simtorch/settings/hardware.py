@@ -1,0 +1,157 @@
+"""The settings that describe a transmitter, and the modules built from them."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from simtorch.channels.models import noise_power
+from simtorch.errors import InputError
+from simtorch.link.rate import dbm_to_watts
+from simtorch.nn.build import StackSpec
+from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, Modulator, ShiftModulator
+from simtorch.nn.quantizer import MAX_BITS
+from simtorch.nn.sim1 import SIM1
+from simtorch.optics.cells import Codebook, UnitCell
+from simtorch.optics.grid import SPEED_OF_LIGHT
+from simtorch.settings.schema import Settings
+
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Wavelengths = Annotated[float, Field(ge=0.01, le=1000)]
+
+
+class System(Settings):
+    """The ``system`` group."""
+
+    users: Annotated[int, Field(ge=1, le=256)]
+    ports: Annotated[int, Field(ge=1, le=256)]
+    subcarriers: Annotated[int, Field(ge=1, le=4096)]
+    cp: Annotated[int, Field(ge=0, le=4096)]
+    carrier_hz: Annotated[float, Field(ge=1e6, le=1e15)]
+    bandwidth_hz: Annotated[float, Field(ge=1, le=1e12)]
+    noise_density_dbm_hz: Annotated[float, Field(ge=-220, le=100)]
+    noise_figure_db: Annotated[float, Field(ge=0, le=100)]
+
+    @model_validator(mode="after")
+    def _check_users(self) -> Self:
+        if self.users > self.ports:
+            raise InputError(f"system.users={self.users} is more than system.ports={self.ports}")
+        return self
+
+    @property
+    def wavelength(self) -> float:
+        """Metres."""
+        return SPEED_OF_LIGHT / self.carrier_hz
+
+    @property
+    def noise_power(self) -> float:
+        """Watts per subcarrier."""
+        return noise_power(
+            self.bandwidth_hz,
+            self.subcarriers,
+            noise_figure_db=self.noise_figure_db,
+            density_dbm_hz=self.noise_density_dbm_hz,
+        )
+
+
+class Cell(Settings):
+    """The ``cell`` keys of a SIM. ``table`` keeps what ``path`` held, so a design outlives that file."""
+
+    loss_db: Annotated[float, Field(ge=0, le=20)] = 0.0
+    min_amplitude: Annotated[float, Field(gt=0, le=1)] = 1.0
+    dip_phase_deg: float = 0.0
+    steepness: Annotated[float, Field(ge=0.5, le=100)] = 1.6
+    path: str | None = None
+    phase_unit: Literal["deg", "rad"] | None = None
+    amplitude_unit: Literal["db", "linear"] | None = None
+    table: Codebook | None = None
+
+    @model_validator(mode="after")
+    def _read_table(self) -> Self:
+        if self.path is not None and self.table is None:
+            table = Codebook.read(self.path, phase_unit=self.phase_unit, amplitude_unit=self.amplitude_unit)
+            object.__setattr__(self, "table", table)
+        return self
+
+    def build(self) -> UnitCell:
+        """The unit cell."""
+        return UnitCell(
+            self.loss_db, self.min_amplitude, math.radians(self.dip_phase_deg), self.steepness, self.table
+        )
+
+
+class Stack(Settings):
+    """What the ``sim1`` and ``sim2`` groups share."""
+
+    layers: Annotated[int, Field(ge=1, le=128)]
+    width: Annotated[int, Field(ge=1, le=4096)]
+    bits: Annotated[int, Field(ge=1, le=MAX_BITS)] | None
+    pitch_wavelengths: Wavelengths
+    gap_wavelengths: Wavelengths
+    passive: bool
+    cell: Cell
+
+    def spec(self, wavelength: float, kernel: str = "free_space") -> StackSpec:
+        """The same hardware with lengths in metres."""
+        return StackSpec(
+            layers=self.layers,
+            width=self.width,
+            bits=self.bits if self.cell.table is None else None,
+            wavelength=wavelength,
+            pitch=self.pitch_wavelengths * wavelength,
+            gap=self.gap_wavelengths * wavelength,
+            kernel=kernel,
+            passive=self.passive,
+            cell=self.cell.build(),
+        )
+
+
+class Precoder(Stack):
+    """The ``sim1`` group."""
+
+    kind: Literal["optimized", "zf_fitted", "ideal", "wmmse", "hybrid"]
+    kernel: Literal["free_space", "guided"]
+
+    @property
+    def is_wave(self) -> bool:
+        """Whether the precoder is made of metasurfaces."""
+        return self.kind in ("optimized", "zf_fitted")
+
+
+class Modulation(Stack):
+    """The ``sim2`` group."""
+
+    kind: Literal["fitted", "shift", "ideal"]
+    layers: Annotated[int, Field(ge=2, le=128)]
+    amplify: bool
+    seed: Seed
+    load: str | None
+
+
+class Hardware(Settings):
+    """A transmitter and its power budget. A saved design needs no other settings."""
+
+    system: System
+    sim1: Precoder
+    sim2: Modulation
+    power_dbm: Annotated[float, Field(ge=-100, le=120)]
+    accounting: Literal["radiated", "injected"]
+
+    @property
+    def power(self) -> float:
+        """Watts."""
+        return dbm_to_watts(self.power_dbm)
+
+    def build_sim1(self, num_realizations: int) -> SIM1:
+        """A blank SIM₁."""
+        system, spec = self.system, self.sim1.spec(self.system.wavelength, self.sim1.kernel)
+        return SIM1(system.users, system.ports, system.subcarriers, spec, num_realizations=num_realizations)
+
+    def build_sim2(self) -> Modulator:
+        """A blank modulator."""
+        sizes = self.system.ports, self.system.subcarriers, self.system.cp
+        if self.sim2.kind == "ideal":
+            return IdealModulator(*sizes)
+        return (SIM2 if self.sim2.kind == "fitted" else ShiftModulator)(
+            *sizes, self.sim2.spec(self.system.wavelength)
+        )

@@ -1,0 +1,1 @@
+"""The steps that improve phases under any ``Objective``, from Adam to coordinate descent."""

@@ -1,0 +1,1 @@
+"""``simtorch reproduce``: sweeps of designs, with the paper's figures and claims."""

@@ -1,0 +1,114 @@
+"""The files of a finished study."""
+
+from collections.abc import Sequence
+
+from simtorch.plots.style import figure_bytes
+from simtorch.reports.page import Section, render_page, settings_section
+from simtorch.reports.tables import Table
+from simtorch.studies.catalog import BANDS, PLOTS, Plot
+from simtorch.studies.claims import claim_tables, find_claims, tally
+from simtorch.studies.plots import draw_sweep
+from simtorch.studies.settings import METRICS
+from simtorch.studies.study import Study
+from simtorch.studies.sweeps import Grid
+
+_VERDICTS = (
+    "The paper gives no geometry, so a verdict is about its claim under the settings below. Thresholds are "
+    "our reading of its words. Intervals are paired over channels. A claim holds or fails if its whole "
+    "interval does, and is otherwise undecided. A figure of SIM₂ alone is from one fit, and has no interval."
+)
+
+
+def study_files(study: Study) -> tuple[dict[str, bytes], dict[str, int]]:
+    """Every output by its file name, drawn from the store; and how many claims got each verdict."""
+    files: dict[str, bytes] = {}
+    sections, notices = [], _notices(study)
+    if claims := find_claims(study.figures, study.settings):
+        readable, exact = claim_tables(claims)
+        files |= {
+            "claims.csv": exact.csv(),
+            "claims.md": "\n\n".join([*notices, readable.markdown()]).encode(),
+        }
+        sections.append(Section("The paper's claims", [_VERDICTS], table=readable))
+    for number, grids in study.figures.items():
+        plot = PLOTS[number]
+        losses = _loss_table(study, grids[0]) if number == 7 else None
+        sections.append(_section(study, f"Figure {number}. {plot.title}", plot, grids, files, losses))
+    for name, grid in study.sweeps.items():
+        banded = any(METRICS[metric].per_channel for metric in grid.sweep.metrics)
+        plot = Plot(
+            f"sweep_{name}", f"Sweep: {name}", draw_sweep, BANDS if banded else "Each point is one fit."
+        )
+        sections.append(_section(study, plot.title, plot, [grid], files))
+    sections.append(settings_section(study.described))
+    title = "The wave-domain transmitter of Li, An and Yuen" if study.figures else "Study"
+    files["report.html"] = render_page(title, sections, notices)
+    return files, tally(claims)
+
+
+def _section(
+    study: Study,
+    title: str,
+    plot: Plot,
+    grids: Sequence[Grid],
+    files: dict[str, bytes],
+    table: Table | None = None,
+) -> Section:
+    """Draw a figure, and add its files to ``files``."""
+    figure, tables = plot.draw(grids, study.settings)
+    if study.settings.scale.reduced:
+        figure.suptitle(
+            f"Reduced study (scale={study.settings.scale.name})",
+            x=0.99,
+            ha="right",
+            fontsize=8,
+            color="#B3261E",
+        )
+    own = {f"{plot.stem}.{kind}": figure_bytes(figure, kind) for kind in ("png", "pdf")}
+    own |= {f"{plot.stem}{ending}.csv": data.csv() for ending, data in tables.items()}
+    files |= own
+    return Section(title, [plot.caption, f"Files: {', '.join(own)}."], own[f"{plot.stem}.png"], table)
+
+
+def _loss_table(study: Study, grid: Grid) -> Table:
+    """What each architecture's rate leaves out, at the study's own power."""
+    power, names = study.settings.power_dbm, ("sum_rate", "sim1_loss_db", "sim2_loss_db", "feed_gain_db")
+    rows = [
+        (series, *(f"{grid.at(power, name, series).mean():z.2f}" for name in names)) for series in grid.points
+    ]
+    return Table((f"At {power:g} dBm", *(METRICS[name].label for name in names)), rows)
+
+
+def _notices(study: Study) -> list[str]:
+    settings, system = study.settings, study.settings.system
+    sizes = (
+        f"Users: {system.users}. Ports: {system.ports}. Subcarriers: {system.subcarriers}. "
+        f"Channels: {study.num_channels} ({settings.channel.kind}). Power accounting: {settings.accounting}."
+    )
+    if settings.scale.reduced:
+        sizes = (
+            f"Reduced study (scale={settings.scale.name}), with {settings.scale.effort:.0%} of the training. "
+            f"Its figures and verdicts are a preview: scale=paper runs the full size. {sizes}"
+        )
+    notices = [sizes]
+    if settings.solver.kind != "paper" and study.figures:
+        notices.append("The paper's curves were made with our solver here, not with its Algorithm 1.")
+    # Figure 9 seeks out large gains, and shows them itself.
+    grids = [grid for number, grids in study.figures.items() if number != 9 for grid in grids]
+    gains = [
+        float(gain)
+        for grid in (*grids, *study.sweeps.values())
+        for series in grid.points
+        for gain in grid.samples("sim2_hop_gain", series)
+    ]
+    if max(gains, default=1) > 1.001:
+        notices.append(
+            f"Hops of SIM₂ have amplitude gains of up to {max(gains):.2f}, which no passive stack has, "
+            "and which can flatter these results; sim2.passive=true removes them."
+        )
+    if settings.accounting == "injected":
+        notices.append(
+            "Injected accounting does not charge for gain inside a stack or in β; sim1.passive=true, "
+            "sim2.passive=true and sim2.amplify=false forbid it."
+        )
+    return notices

@@ -1,0 +1,90 @@
+"""``simtorch reproduce``: a study and its folder of results."""
+
+import json
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from simtorch.errors import InputError
+from simtorch.files.atomic import locked, write_files, writing
+from simtorch.settings.schema import parse
+from simtorch.studies.settings import StudySettings
+from simtorch.studies.study import Study
+from simtorch.studies.workers import finish_points
+
+# Written last, so it marks a study as finished.
+_RECORD = "study.json"
+
+
+def check(config: Mapping[str, Any]) -> tuple[Study, Path]:
+    """Refuse a study with any point that could not finish. Returns the study and its output folder."""
+    study = Study.prepare(parse(StudySettings, config))
+    out = Path(study.settings.out or f"outputs/{study.settings.scale.name}-{study.key[:8]}").expanduser()
+    _earlier_record(study, out)
+    return study, out
+
+
+def main(config: Mapping[str, Any]) -> None:
+    """Run, resume or just report the study that ``config`` describes."""
+    started = time.monotonic()
+    study, out = check(config)
+    with locked(out / ".lock", wait=False):
+        record = _earlier_record(study, out)
+        remark = "Finished earlier; overwrite=true draws it again."
+        if (
+            study.settings.overwrite
+            or not record
+            or not all((out / name).exists() for name in record["files"])
+        ):
+            points = study.points
+            made = finish_points(points, study.settings.workers)
+            record = _write(study, out, record["files"] if record else [])
+            took, kept = time.monotonic() - started, len(points) - made
+            remark = f"Took {took:.0f} s: {made} points made, {kept} from the store."
+    if record["claims"]:
+        print("Claims: " + ", ".join(f"{verdict} {count}" for verdict, count in record["claims"].items()))
+    if study.settings.scale.reduced:
+        print("This is a reduced study; scale=paper runs the full size.")
+    print(f"{remark}\nOpen {out / 'report.html'}; each figure is beside it as PNG, PDF and CSV.")
+
+
+def _earlier_record(study: Study, out: Path) -> dict[str, Any] | None:
+    """The record of the study in ``out``. Other results are refused, unless they are to be overwritten."""
+    with writing(out):
+        if (out / "metrics.json").exists():
+            raise InputError(
+                f"{out} holds a finished run, whose report a study would replace; set another out"
+            )
+        if not (out / _RECORD).exists():
+            return None
+    try:
+        found = json.loads((out / _RECORD).read_bytes())
+        record = {
+            "key": found["key"],
+            "claims": dict(found["claims"]),
+            "files": list(map(str, found["files"])),
+        }
+    except (OSError, ValueError, KeyError, TypeError):
+        record = None
+    if not study.settings.overwrite and (record is None or record["key"] != study.key):
+        raise InputError(
+            f"{out} holds a finished study with other settings; set another out, or overwrite=true"
+        )
+    return record
+
+
+def _write(study: Study, out: Path, earlier: list[str]) -> dict[str, Any]:
+    # Matplotlib takes a while to import, which bad input should not wait for.
+    from simtorch.studies.outputs import study_files
+
+    files, claims = study_files(study)
+    record = {"key": study.key, "claims": claims, "files": list(files), "settings": study.described}
+    files[_RECORD] = (json.dumps(record, indent=2) + "\n").encode()
+    write_files({out / name: data for name, data in files.items()})
+    # A figure of the replaced study would otherwise pass for one of this.
+    with writing(out):
+        for path in out.iterdir():
+            if path.name in earlier and path.name not in files:
+                path.unlink()
+    return record

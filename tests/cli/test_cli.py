@@ -1,0 +1,54 @@
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+from simtorch.cli.main import COMMANDS, main
+
+
+def test_help_lists_the_commands_without_loading_torch():
+    code = "import sys, simtorch.cli.main as c; c.main(['--help']); assert 'torch' not in sys.modules"
+    shown = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert all(f"simtorch {name} " in shown for name in COMMANDS)
+
+
+def test_a_commands_help_lists_its_settings(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["reproduce", "--help"])
+    assert "scale: paper, quick" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("words", "named"),
+    [
+        (["train"], "'train' is not a command"),
+        (["run", "--fast"], "--fast"),
+        (["run", "power=3"], "power is not a setting"),
+        (["run", "power_dbm"], "write key=value"),
+        (["run", "system.users=9"], "system.users=9"),
+        (["run", "power_dbm=1,2"], "--multirun"),
+        (["run", "-m", "system.users=1,9"], "system.users=9"),
+        (["run", "-m", "seed=range(1000000)"], "give seed fewer values"),
+        (["run", "--config-dir", "absent"], "absent is not a folder"),
+        (["reproduce", "scale=huge"], "paper quick"),
+        (["reproduce", "hydra/launcher=cloud"], "hydra/launcher/cloud"),
+    ],
+)
+def test_a_bad_command_line_gets_one_line_and_starts_nothing(words, named, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(words) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert named in line
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("start", ["", "---\r\n", "# Zoë's set-up\r\n\r\n"])
+def test_an_overlay_saved_on_windows_is_read(encoding, start, tmp_path, capsys):
+    (tmp_path / "experiment").mkdir()
+    text = start + "# @package _global_\r\ndefaults:\r\n  - override /sim2: shift\r\npower_dbm: 12.5\r\n"
+    (tmp_path / "experiment" / "mine.yaml").write_bytes(text.encode(encoding))
+    assert main(["run", "--config-dir", str(tmp_path), "experiment=mine", "--cfg", "job"]) == 0
+    shown = yaml.safe_load(capsys.readouterr().out)
+    assert (shown["sim2"]["kind"], shown["power_dbm"]) == ("shift", 12.5)
