@@ -15,21 +15,14 @@ from simtorch.jobs.job import Job
 from simtorch.jobs.run import torch_threads
 from simtorch.jobs.saved import SavedDesignSettings, replace_results
 from simtorch.optics.cells import Codebook
+from simtorch.settings.cells import Cell, CellTable
 from simtorch.settings.channels import ChannelSettings
-from simtorch.settings.hardware import Cell, Hardware, Seed
+from simtorch.settings.hardware import Hardware, Seed
 from simtorch.settings.run import RunSettings
-from simtorch.settings.schema import Settings, parse
+from simtorch.settings.schema import parse
 
 _FILES = ("metrics.json", "report.html", "tolerance.png", "tolerance.pdf", "tolerance.csv")
 _MODULATOR_ONLY = ("phase_jitter_deg", "settling", "bandwidth_hz")
-
-
-class CellTable(Settings):
-    """The ``cell`` keys."""
-
-    path: str | None
-    phase_unit: Literal["deg", "rad"] | None
-    amplitude_unit: Literal["db", "linear"] | None
 
 
 class EvaluationSettings(SavedDesignSettings):

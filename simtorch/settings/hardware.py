@@ -1,6 +1,5 @@
 """The settings that describe a transmitter, and the modules built from them."""
 
-import math
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -12,8 +11,8 @@ from simtorch.nn.build import StackSpec
 from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, Modulator, ShiftModulator
 from simtorch.nn.quantizer import MAX_BITS
 from simtorch.nn.sim1 import SIM1
-from simtorch.optics.cells import Codebook, UnitCell
 from simtorch.optics.grid import SPEED_OF_LIGHT
+from simtorch.settings.cells import Cell
 from simtorch.settings.schema import Settings
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
@@ -51,32 +50,6 @@ class System(Settings):
             self.subcarriers,
             noise_figure_db=self.noise_figure_db,
             density_dbm_hz=self.noise_density_dbm_hz,
-        )
-
-
-class Cell(Settings):
-    """The ``cell`` keys of a SIM. ``table`` keeps what ``path`` held, so a design outlives that file."""
-
-    loss_db: Annotated[float, Field(ge=0, le=20)] = 0.0
-    min_amplitude: Annotated[float, Field(gt=0, le=1)] = 1.0
-    dip_phase_deg: float = 0.0
-    steepness: Annotated[float, Field(ge=0.5, le=100)] = 1.6
-    path: str | None = None
-    phase_unit: Literal["deg", "rad"] | None = None
-    amplitude_unit: Literal["db", "linear"] | None = None
-    table: Codebook | None = None
-
-    @model_validator(mode="after")
-    def _read_table(self) -> Self:
-        if self.path is not None and self.table is None:
-            table = Codebook.read(self.path, phase_unit=self.phase_unit, amplitude_unit=self.amplitude_unit)
-            object.__setattr__(self, "table", table)
-        return self
-
-    def build(self) -> UnitCell:
-        """The unit cell."""
-        return UnitCell(
-            self.loss_db, self.min_amplitude, math.radians(self.dip_phase_deg), self.steepness, self.table
         )
 
 
