@@ -16,9 +16,22 @@ ROOT = Path(__file__).parents[1]
 
 # Methods that simtorch's own packages or Lightning call, and that carry no promise.
 INTERNAL = {
-    *("branch_gains", "effective_channel", "gains", "leakage_form", "groups", "usable_codes", "is_flat"),
-    *("factorize", "measured_amplitude", "neighbours", "transposed", "extra_repr"),
-    *("build_problem", "configure_optimizers", "on_train_end", "record", "train_dataloader", "training_step"),
+    *("effective_channel", "gains", "leakage_form", "groups", "usable_codes", "is_flat", "extra_repr"),
+    *(
+        "measured_amplitude",
+        "neighbours",
+        "places",
+        "responds_like",
+        "displaced",
+        "reflections",
+        "largest_gain",
+    ),
+    *("parts", "nested", "cascade", "like", "check_one_device", "check_linear", "check_parts"),
+    *("stacks", "layer_factors", "is_ideal", "in_every_slot", "get_extra_state", "set_extra_state"),
+    *("detached", "select", "with_coupling", "stream_weights"),
+    *("build_problem", "arguments", "export", "finish", "record", "configure_optimizers", "train_dataloader"),
+    *("setup", "training_step", "on_train_epoch_end", "on_train_end", "state_dict"),
+    *("on_save_checkpoint", "on_load_checkpoint"),
 }
 SECTIONS = {
     "nn": "Layers",
@@ -94,6 +107,9 @@ def api_page() -> str:
         parts.append(f"## {title}")
         for name, item in public():
             if item.__module__.split(".")[1] == package:
+                if name != item.__name__:
+                    parts += [f"### {name}", f"Another name for `{item.__name__}`."]
+                    continue
                 parts += [f"### {name}", f"`{name}{signature(item)}`", markdown(item)]
                 for member, value in members(item):
                     parts += [f"**`.{member}{signature(value)}`**", markdown(value)]
@@ -112,6 +128,9 @@ def public_surface() -> str:
             name + signature(item),
             *(f"{name}.{member}{signature(value)}" for member, value in members(item)),
         }
+        # A keyword's former name still works, so its released line stays.
+        for old, new in getattr(item.__init__ if inspect.isclass(item) else item, "former_names", {}).items():
+            lines.add(name + re.sub(rf"\b{new}\b", old, signature(item)))
     options = [f"{path.parent.name}={path.stem}" for path in (ROOT / "conf").glob("*/*.yaml")]
     lines |= {f"option {option}" for option in options}
     for command in COMMANDS:

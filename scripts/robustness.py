@@ -7,10 +7,11 @@ import sys
 from pathlib import Path
 
 import simtorch as st
-from simtorch.designs.scoring import Conditions, Scorer, crossed_estimate
+from simtorch.designs.scoring import Scorer, crossed_estimate
 from simtorch.jobs.run import torch_threads
 from simtorch.reports.tables import Table
 from simtorch.settings.config import quoted
+from simtorch.settings.impairments import ScoredImpairments
 
 TABLE = Path(__file__).with_name("synthetic_cell.csv")
 DRAWS = 64
@@ -19,19 +20,19 @@ DRAWS = 64
 def main(overrides: list[str]) -> None:
     nominal = st.design_transmitter(*overrides)
     scorer = Scorer(nominal, DRAWS, seed=0)
-    ideal = scorer.score(Conditions()).rate
+    ideal = scorer.score(ScoredImpairments()).rate
     cases = {name: [f"robust={name}"] for name in ("phase_noise", "gap_error", "csi_error")}
     cases["synthetic table"] = [f"{part}.cell.path={quoted(str(TABLE))}" for part in ("sim1", "sim2")]
     rows = []
     for name, training in cases.items():
         design = st.design_transmitter(*training, *overrides)
         sizes = design.config["robust"] or {}
-        sizes = {key: size for key, size in sizes.items() if key in Conditions.model_fields and size}
-        conditions, robust = Conditions(**sizes), Scorer(design, DRAWS, seed=0)
+        sizes = {key: size for key, size in sizes.items() if key in ScoredImpairments.model_fields and size}
+        conditions, robust = ScoredImpairments(**sizes), Scorer(design, DRAWS, seed=0)
         before = scorer.score(conditions, design.hardware.sim1.cell.table)
         after = robust.score(conditions).rate
         gain = crossed_estimate(after - before.rate)
-        rates = before.rate, after, robust.score(Conditions()).rate, before.zf_rate
+        rates = before.rate, after, robust.score(ScoredImpairments()).rate, before.zf_rate
         label = ", ".join(f"{key}={size:g}" for key, size in sizes.items()) or name
         share = gain.mean / (ideal.mean() - before.rate.mean())
         rows.append((label, *(f"{rate.mean():.2f}" for rate in rates), f"{gain:+.2f}", f"{share:.0%}"))

@@ -6,7 +6,12 @@ The names below are imported when first used, so that the command line starts wi
 import importlib
 from typing import TYPE_CHECKING
 
+from simtorch.safe_loading import allow_values
+
 __version__ = "1.0.0"
+
+allow_values()
+del allow_values
 
 if TYPE_CHECKING:
     from simtorch.api import *  # noqa: F403

@@ -16,21 +16,25 @@ from simtorch.designs.design import Design, load_design
 from simtorch.designs.metrics import compute_metrics
 from simtorch.errors import DivergenceError, InputError
 from simtorch.hardware.device import Device, wideband_matrix
-from simtorch.hardware.impairments import Imperfections
+from simtorch.hardware.impairments import Impairments, Imperfections
 from simtorch.jobs.run import design_transmitter
 from simtorch.link.baselines import hybrid, wmmse, wmmse_rate, zero_forcing, zero_forcing_rate
 from simtorch.link.budget import hop_gains, link_budget
 from simtorch.link.coded_link import ErrorRates, coded_link, zf_transmitter
 from simtorch.link.csi import draw_true_channel
-from simtorch.link.ofdm import apply_taps, coupling_matrix, demodulate, ideal_operator
+from simtorch.link.ofdm import apply_taps, demodulate
 from simtorch.link.power import load_power
 from simtorch.link.qam import bit_error_rate, evm, papr_db, qam_demodulate, qam_modulate
 from simtorch.link.rate import Link, dbm_to_watts
 from simtorch.link.simulation import simulate
 from simtorch.nn.build import StackSpec
 from simtorch.nn.diffraction import Diffraction
-from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, ShiftModulator
+from simtorch.nn.hop import Hop, LinearHop
+from simtorch.nn.layer import MetasurfaceLayer, PhaseScreen
+from simtorch.nn.modulators.base import IdealModulator, Modulator
+from simtorch.nn.modulators.ofdm import coupling_matrix, ideal_operator
+from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
+from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.quantizer import PhaseQuantizer
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
@@ -39,6 +43,7 @@ from simtorch.optics.cells import Codebook, UnitCell
 from simtorch.optics.grid import Grid
 from simtorch.solvers.fit import FitResult, fit_modulator, fit_operator
 from simtorch.solvers.layerwise import PaperRecipe
+from simtorch.solvers.optimize import optimize
 from simtorch.solvers.precoder import PrecoderSolver
 from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.robust import Hardening, harden_modulator, harden_precoder
@@ -56,14 +61,19 @@ __all__ = [
     "FitResult",
     "Grid",
     "Hardening",
+    "Hop",
     "IdealModulator",
+    "Impairments",
     "Imperfections",
     "InputError",
+    "LinearHop",
     "Link",
     "MetasurfaceLayer",
     "MetasurfaceStack",
+    "Modulator",
     "PaperRecipe",
     "PhaseQuantizer",
+    "PhaseScreen",
     "PrecoderSolver",
     "Recipe",
     "Rounding",
@@ -71,6 +81,7 @@ __all__ = [
     "StackSpec",
     "Transmitter",
     "UnitCell",
+    "WaveModulator",
     "apply_taps",
     "bit_error_rate",
     "cdl_paths",
@@ -97,6 +108,7 @@ __all__ = [
     "load_modulator",
     "load_power",
     "noise_power",
+    "optimize",
     "papr_db",
     "path_response",
     "path_taps",

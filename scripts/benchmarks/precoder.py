@@ -10,6 +10,7 @@ import simtorch
 from benchmarks.measure import Rows, in_new_process, side_by_side, timed
 from simtorch.settings.config import compose
 from simtorch.solvers.precoder import PRECODER_RECIPE
+from simtorch.solvers.problems.base import Problem
 from simtorch.training import PrecoderDesign
 from simtorch.training.trainer import train
 
@@ -33,9 +34,9 @@ class _Watched(PrecoderDesign):
         self.started, self.trace = time.perf_counter(), []
         super().__init__(_sim1(link), link)
 
-    def record(self, quantize: bool = True) -> None:
-        super().record(quantize)
-        self.trace.append((self.problem.measure(quantize=True), time.perf_counter() - self.started))
+    def record(self, design: Problem, quantize: bool = True) -> None:
+        super().record(design, quantize)
+        self.trace.append((design.measure(quantize=True), time.perf_counter() - self.started))
 
 
 def time_to_rate() -> Rows:

@@ -11,8 +11,7 @@ from lightning import Callback
 from benchmarks.measure import Rows, side_by_side
 from simtorch import SIM2, Recipe, ideal_operator
 from simtorch.training import OperatorFit
-from simtorch.training.modules import STEPS_PER_BATCH
-from simtorch.training.trainer import train
+from simtorch.training.trainer import STEPS_PER_BATCH, train
 
 PORTS, SUBCARRIERS, CP = 6, 16, 4
 
@@ -63,7 +62,8 @@ class _Clock(Callback):
         self.times.append(time.perf_counter())
 
     def mean_step(self) -> float:
-        return (self.times[-1] - self.times[0]) / (len(self.times) - 1) / STEPS_PER_BATCH
+        # The last turn also exports the design.
+        return (self.times[-2] - self.times[0]) / (len(self.times) - 2) / STEPS_PER_BATCH
 
 
 def training_step() -> Rows:
@@ -73,7 +73,7 @@ def training_step() -> Rows:
     for _ in range(15):
         clock = _Clock()
         train(
-            OperatorFit(sim2), Recipe(steps=200, newton_steps=0, rounding=None, sweeps=0), callbacks=[clock]
+            OperatorFit(sim2), Recipe(steps=250, newton_steps=0, rounding=None, sweeps=0), callbacks=[clock]
         )
         hundred_bare = side_by_side(lambda: [bare() for _ in range(100)], repeats=1)[0]
         rounds.append((clock.mean_step(), hundred_bare / 100, side_by_side(literal, repeats=2)[0]))

@@ -15,7 +15,8 @@ from torch import Tensor
 from simtorch import __version__
 from simtorch.errors import InputError
 from simtorch.files.arrays import read_npz
-from simtorch.nn.modulators.sim2 import Modulator, WaveModulator
+from simtorch.nn.modulators.base import Modulator
+from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.settings.hardware import Hardware
 from simtorch.settings.limits import check_fits
@@ -61,21 +62,25 @@ def joined_phases(name: str, arrays: Arrays, num_layers: int) -> Tensor:
     return torch.cat([torch.tensor(arrays[f"{name}_phase_{number + 1}"]) for number in range(num_layers)], -1)
 
 
-def modulator_arrays(modulator: Modulator) -> Arrays:
-    """SIM₂'s part of an archive; nothing for the ideal modulator."""
-    if not isinstance(modulator, WaveModulator):
-        return {}
+def modulator_arrays(modulator: WaveModulator) -> Arrays:
+    """SIM₂'s part of an archive."""
     beta = modulator.beta.cpu().numpy().astype(np.complex128)
     return phase_arrays("sim2", modulator.stack, modulator.slot_phases()) | {"sim2_beta": beta}
 
 
 def rebuild_modulator(hardware: Hardware, arrays: Arrays) -> Modulator:
     """The modulator of an archive, in double precision."""
-    modulator = hardware.build_sim2().double()
-    if isinstance(modulator, WaveModulator):
-        fitted = slice(hardware.system.cp, hardware.system.cp + len(modulator.phases()))
-        modulator.set_phases(joined_phases("sim2", arrays, hardware.sim2.layers)[fitted])
-        modulator.set_beta(torch.tensor(arrays["sim2_beta"][fitted]))
+    return (
+        rebuild_wave_modulator(hardware, arrays) if hardware.sim2.is_wave else hardware.build_sim2().double()
+    )
+
+
+def rebuild_wave_modulator(hardware: Hardware, arrays: Arrays) -> WaveModulator:
+    """The same, where it is known to be made of metasurfaces."""
+    modulator = hardware.build_wave_sim2().double()
+    fitted = slice(hardware.system.cp, hardware.system.cp + len(modulator.phases()))
+    modulator.set_phases(joined_phases("sim2", arrays, hardware.sim2.layers)[fitted])
+    modulator.set_beta(torch.tensor(arrays["sim2_beta"][fitted]))
     return modulator
 
 
@@ -118,7 +123,7 @@ def _layout(hardware: Hardware, arrays: Arrays) -> dict[str, tuple[tuple[int, ..
     system, sim1, sim2 = hardware.system, hardware.sim1, hardware.sim2
     users, ports, count = system.users, system.ports, system.subcarriers
     layout: dict[str, tuple[tuple[int, ...], type]] = {}
-    if sim2.kind != "ideal":
+    if sim2.is_wave:
         slots = count + system.cp
         for number, size in enumerate(
             [ports * count, *[sim2.width * count] * (sim2.layers - 2), ports], start=1

@@ -14,10 +14,10 @@ from torch import Tensor
 from simtorch.designs.archive import Arrays, joined_phases, read_archive, rebuild_modulator
 from simtorch.errors import InputError
 from simtorch.files.atomic import npz_bytes, write_files
-from simtorch.link.ofdm import coupling_matrix
 from simtorch.link.rate import Link
-from simtorch.nn.modulators.sim2 import Modulator, WaveModulator
+from simtorch.nn.modulators.base import Modulator
 from simtorch.nn.sim1 import SIM1
+from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
 from simtorch.settings.hardware import Hardware
 from simtorch.settings.limits import realization_groups
@@ -26,14 +26,6 @@ from simtorch.settings.limits import realization_groups
 def has_realization_axis(name: str) -> bool:
     """Whether the array of this name has one entry for each channel."""
     return name in ("channel", "rho", "feed_gain", "precoder") or name.startswith("sim1_phase_")
-
-
-@torch.no_grad()
-def coupling_of(modulator: Modulator) -> Tensor | None:
-    """A modulator's T; ``None`` for the ideal one."""
-    if not isinstance(modulator, WaveModulator):
-        return None
-    return coupling_matrix(modulator.operator(), modulator.cp_length)
 
 
 def build_link(hardware: Hardware, channel: Tensor, noise_power: float, coupling: Tensor | None) -> Link:
@@ -104,7 +96,13 @@ class Design:
     @cached_property
     def coupling(self) -> Tensor | None:
         """The modulator's T, ``[subcarriers, subcarriers, ports, ports]``; ``None`` for the ideal one."""
-        return coupling_of(self.modulator())
+        with torch.no_grad():
+            return self.modulator().coupling()
+
+    def stacks(self) -> dict[str, MetasurfaceStack]:
+        """The hardware of ``"sim1"`` and ``"sim2"``, where they are metasurfaces."""
+        first = [self.hardware.build_sim1(1).double().stack] if self.hardware.sim1.is_wave else []
+        return dict(zip(self.hardware.metasurfaces, [*first, *self.modulator().stacks()[:1]], strict=True))
 
     def link(self) -> Link:
         """The channels, this modulator's coupling and the power budget."""

@@ -8,17 +8,19 @@ from torch import Tensor
 from simtorch.designs.design import Design
 from simtorch.link.baselines import wmmse_rate, zero_forcing_rate
 from simtorch.link.budget import hop_gains
-from simtorch.link.ofdm import ici_ratio, ideal_operator
 from simtorch.link.rate import abs2, decibels
-from simtorch.nn.modulators.sim2 import Modulator, ShiftModulator, WaveModulator
+from simtorch.nn.modulators.base import Modulator
+from simtorch.nn.modulators.ofdm import ici_ratio, ideal_operator
 from simtorch.solvers.objectives.operator import nmse, output_gains
+
+# A stream with less than this part of an equal share of the power is off, and interference does it no harm.
+_SERVED = 0.01
 
 
 @torch.no_grad()
 def compute_metrics(design: Design) -> dict[str, Any]:
     """What ``metrics.json`` holds for a design. docs/formats.md defines each figure."""
-    groups = [_channel_figures(group) for group in design.groups()]
-    figures = {name: torch.cat([group[name] for group in groups]) for name in groups[0]}
+    figures = channel_figures(design)
     rates = {name: figures[name] for name in ("sum_rate", "zf_sum_rate", "wmmse_sum_rate")}
     signal = figures["signal"].sum().clamp(min=torch.finfo(torch.float64).tiny)
     metrics: dict[str, Any] = {name: float(values.mean()) for name, values in rates.items()}
@@ -36,26 +38,34 @@ def compute_metrics(design: Design) -> dict[str, Any]:
     return metrics
 
 
-def _channel_figures(design: Design) -> dict[str, Tensor]:
+@torch.no_grad()
+def channel_figures(design: Design, *, with_wmmse: bool = True) -> dict[str, Tensor]:
+    """For each channel: the rates, the received powers over the noise, and the share that passes SIM₁."""
+    groups = [_group_figures(group, with_wmmse) for group in design.groups()]
+    return {name: torch.cat([group[name] for group in groups]) for name in groups[0]}
+
+
+def _group_figures(design: Design, with_wmmse: bool) -> dict[str, Tensor]:
     link, precoder, loading = design.link(), design.precoder(), design.power_loading
     gains = link.gains(precoder)
+    shares, mui = gains.cost * loading, gains.mui_power(loading) / gains.noise(loading)
     totals = {
         "signal": gains.signal(loading) / gains.noise(loading),
-        "mui": gains.mui_power(loading) / gains.noise(loading),
+        "mui": mui,
+        "served_mui": mui * (shares > _SERVED * shares.mean((-2, -1), keepdim=True)),
         "ici": gains.ici_power(loading) / gains.noise(loading),
         "passed": abs2(precoder).sum(-2) * loading / link.power,
     }
-    return {name: values.sum((-2, -1)) for name, values in totals.items()} | {
-        "sum_rate": link.sum_rate(precoder, loading),
-        "zf_sum_rate": zero_forcing_rate(link),
-        "wmmse_sum_rate": wmmse_rate(link),
-    }
+    rates = {"sum_rate": link.sum_rate(precoder, loading), "zf_sum_rate": zero_forcing_rate(link)}
+    if with_wmmse:
+        rates["wmmse_sum_rate"] = wmmse_rate(link)
+    return {name: values.sum((-2, -1)) for name, values in totals.items()} | rates
 
 
 @torch.no_grad()
 def modulator_figures(modulator: Modulator, coupling: Tensor | None, amplify: bool = True) -> dict[str, Any]:
     """The figures that depend on SIM₂ alone."""
-    if not isinstance(modulator, WaveModulator) or coupling is None:
+    if coupling is None:
         return {
             "sim2_nmse_db": decibels(0),
             "sim2_ici_db": decibels(0),
@@ -63,29 +73,22 @@ def modulator_figures(modulator: Modulator, coupling: Tensor | None, amplify: bo
             "switching_atoms": 0,
         }
     sizes = modulator.num_ports, modulator.num_subcarriers, modulator.cp_length
-    ideal, matrix = (
-        ideal_operator(*sizes, dtype=coupling.dtype).flatten(0, 1),
-        modulator.matrix().flatten(0, 1),
-    )
-    realised = modulator.beta.view(-1, 1) * matrix
+    ideal = ideal_operator(*sizes, dtype=coupling.dtype).flatten(0, 1)
+    matrix, realised = modulator.matrix().flatten(0, 1), modulator.operator().flatten(0, 1)
     if not amplify:
         # An attenuating β leaves a loss common to all ports and slots, which is no error of shape.
         realised = output_gains(realised, ideal, "global").unsqueeze(-1) * realised
-    atoms = modulator.stack.layer_sizes
     return {
         "sim2_nmse_db": decibels(nmse(realised, ideal)),
         "sim2_ici_db": decibels(ici_ratio(coupling).nan_to_num(0)),
         "sim2_loss_db": -decibels(abs2(matrix).sum() / abs2(ideal).sum()),
-        "switching_atoms": atoms[0] if isinstance(modulator, ShiftModulator) else sum(atoms),
+        "switching_atoms": modulator.switching_atoms,
     }
 
 
 def largest_hop_gain(design: Design) -> float:
     """The largest singular value of any hop; 1 for a design without metasurfaces."""
-    modulator = design.modulator()
-    stacks = [modulator.stack] if isinstance(modulator, WaveModulator) else []
-    stacks += [design.hardware.build_sim1(1).double().stack] if design.hardware.sim1.is_wave else []
-    return max((max(hop_gains(stack)) for stack in stacks), default=1.0)
+    return max((max(hop_gains(stack)) for stack in design.stacks().values()), default=1.0)
 
 
 def rate_notes(design: Design, hop_gain: float) -> list[str]:
@@ -96,7 +99,16 @@ def rate_notes(design: Design, hop_gain: float) -> list[str]:
             f"A hop has an amplitude gain of {hop_gain:.2f}. No passive stack does, and "
             "it can flatter these figures; sim1.passive=true and sim2.passive=true remove it."
         )
-    if hardware.accounting == "injected" and hardware.sim2.kind != "ideal":
+    if (
+        hardware.sim2.kind == "shift"
+        and design.coupling is not None
+        and (leak := decibels(ici_ratio(design.coupling))) > -100
+    ):
+        notes.append(
+            "The shift modulator's ramp is not exact on these states and amplitudes, so it leaves "
+            f"{leak:.1f} dB of ICI. The figures include it."
+        )
+    if hardware.accounting == "injected" and hardware.sim2.is_wave:
         if hardware.sim2.amplify:
             notes.append("β makes up for SIM2's loss, at no cost in power; sim2.amplify=false forbids that.")
         notes.append(

@@ -2,11 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from simtorch.designs.design import Design, build_link
@@ -14,30 +12,15 @@ from simtorch.hardware.device import Device
 from simtorch.intervals import Estimate, estimate
 from simtorch.link.baselines import zero_forcing
 from simtorch.link.csi import draw_true_channel
-from simtorch.link.ofdm import apply_taps, coupling_matrix, demodulate
+from simtorch.link.ofdm import apply_taps, demodulate
 from simtorch.link.power import load_power
 from simtorch.link.rate import Link, abs2, spectral_efficiency
-from simtorch.nn.modulators.sim2 import WaveModulator, add_prefix
+from simtorch.nn.modulators.ofdm import add_prefix, coupling_matrix
 from simtorch.nn.transmitter import Transmitter
 from simtorch.optics.cells import Codebook
 from simtorch.settings.hardware import Hardware
-from simtorch.settings.impairments import BelowOne, Impairments
+from simtorch.settings.impairments import ScoredImpairments
 from simtorch.settings.limits import realization_groups
-
-_RANDOM_HARDWARE = (
-    "phase_noise_deg",
-    "phase_jitter_deg",
-    "stuck_fraction",
-    "misalignment_wavelengths",
-    "gap_error_wavelengths",
-)
-
-
-class Conditions(Impairments):
-    """Impairments, and unit cells that are worse than the design's own."""
-
-    loss_db: Annotated[float, Field(ge=0, le=20)] = 0.0
-    amplitude_dip: BelowOne = 0.0
 
 
 @dataclass(frozen=True)
@@ -85,26 +68,26 @@ class Scorer:
         return build_link(hardware, channel, self._noise_power, coupling)
 
     @torch.no_grad()
-    def score(self, conditions: Conditions, table: Codebook | None = None) -> Score:
-        """The rates under ``conditions``. With a ``table``, each atom takes its state nearest in phase."""
-        design = Design(self._with_cells(conditions, table), self.design.arrays)
+    def score(self, sizes: ScoredImpairments, table: Codebook | None = None) -> Score:
+        """The rates under ``sizes``. With a ``table``, each atom takes its state nearest in phase."""
+        design = Design(self._with_cells(sizes, table), self.design.arrays)
         hardware, loading = design.hardware, design.power_loading
         sim1, modulator = design.sim1() if hardware.sim1.is_wave else None, design.modulator()
         impaired: torch.nn.Module = modulator
         if sim1 is not None and "sim1" in self._parts:
             impaired = Transmitter(sim1, modulator) if "sim2" in self._parts else sim1
-        random_hardware = any(getattr(conditions, name) for name in _RANDOM_HARDWARE)
-        cyclic = not (conditions.phase_jitter_deg or conditions.settling)
+        kinds = [kind for _, kind in sizes.active() if kind.acts_on != "channel"]
+        random_hardware, cyclic = any(kind.random for kind in kinds), all(kind.cyclic for kind in kinds)
         # Separate streams, so that switching one kind of error on leaves the other's draws as they were.
         seeds = np.random.SeedSequence(self._seed).generate_state(2)
         hardware_draws, channel_draws = (torch.Generator().manual_seed(int(seed)) for seed in seeds)
         rates, forced = [], []
-        for draw in range(self._draws if random_hardware or conditions.csi_error else 1):
+        for draw in range(self._draws if random_hardware or sizes.csi_error else 1):
             if random_hardware or not draw:
-                with Device(impaired, conditions.imperfections(hardware.system.wavelength), hardware_draws):
+                with Device(impaired, sizes.of_device(hardware.system.wavelength), hardware_draws):
                     precoder = design.precoder() if sim1 is None else sim1.matrix()
-                    operator = modulator.operator() if isinstance(modulator, WaveModulator) else None
-            channel = draw_true_channel(design.channel, conditions.csi_error, channel_draws)
+                    operator = None if modulator.is_ideal else modulator.operator()
+            channel = draw_true_channel(design.channel, sizes.csi_error, channel_draws)
             parts = []
             for group in self._groups:
                 link = self._link(channel[group], operator)
@@ -116,13 +99,13 @@ class Scorer:
             forced.append(self._link(channel).sum_rate(self._forced, self._forced_loading))
         return Score(torch.stack(rates).numpy(), torch.stack(forced).numpy())
 
-    def _with_cells(self, conditions: Conditions, table: Codebook | None) -> Hardware:
+    def _with_cells(self, sizes: ScoredImpairments, table: Codebook | None) -> Hardware:
         stacks = {}
         for name in self._parts:
             stack = getattr(self.design.hardware, name)
             changes = {
-                "loss_db": stack.cell.loss_db + conditions.loss_db,
-                "min_amplitude": stack.cell.min_amplitude * (1 - conditions.amplitude_dip),
+                "loss_db": stack.cell.loss_db + sizes.loss_db,
+                "min_amplitude": stack.cell.min_amplitude * (1 - sizes.amplitude_dip),
                 "table": table or stack.cell.table,
             }
             stacks[name] = stack.model_copy(update={"cell": stack.cell.model_copy(update=changes)})

@@ -1,73 +1,95 @@
-"""A model as it might be built: imperfections attached to its stacks."""
+"""A model as it might be built: impairments attached to its stacks."""
 
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError, check_count
-from simtorch.hardware.draw import Faults, hop_of
-from simtorch.hardware.impairments import Imperfections
-from simtorch.nn.diffraction import Diffraction
-from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, WaveModulator
+from simtorch.hardware.draw import ImpairmentDraw
+from simtorch.hardware.impairments import Impairments
+from simtorch.nn.linearity import uncompiled
+from simtorch.nn.modulators.base import Modulator
+from simtorch.nn.phases import Phases
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.stack import MetasurfaceStack, Phases
+from simtorch.nn.stack import MetasurfaceStack, hop_of
 from simtorch.nn.transmitter import Transmitter
+from simtorch.renamed import formerly
 
 
 class Device:
-    """Attaches one draw of ``imperfections`` to a model, until :meth:`detach` or the end of a ``with``.
+    """Attaches one draw of ``impairments`` to a model, until :meth:`detach` or the end of a ``with``.
 
     The model's ``forward``, ``matrix`` and ``operator`` then describe that draw, and stay differentiable.
     Its parameters and ``state_dict`` are untouched. Jitter, settling and bandwidth need the order of the
-    slots, so they act in a modulator's own methods and not in those of its stacks.
+    slots, so they act in a modulator's own methods and not in those of its stacks. Each ``with`` attaches
+    the draw again. A copy of the model is nominal, unless its Device is copied with it.
 
     Args:
         model: A stack, SIM₁, a modulator or a transmitter. An ideal modulator stays ideal.
-        imperfections: Their sizes.
+        impairments: Their sizes.
         seed: A number or a ``torch.Generator``. The global generator is never used.
 
     Attributes:
-        faults: The current errors of each physical stack, SIM₁'s first.
+        draws: The current errors of each physical stack, SIM₁'s first. ``faults`` is the same list.
     """
 
-    def __init__(
-        self, model: nn.Module, imperfections: Imperfections, seed: int | torch.Generator = 0
-    ) -> None:
-        self.faults: list[Faults] = []
-        self._stacks: list[tuple[MetasurfaceStack, Faults]] = []
+    @formerly(imperfections="impairments")
+    def __init__(self, model: nn.Module, impairments: Impairments, seed: int | torch.Generator = 0) -> None:
+        if not isinstance(impairments, Impairments):
+            raise InputError(f"expected Impairments, got {type(impairments).__name__}")
+        self.draws: list[ImpairmentDraw] = []
+        self.faults = self.draws
+        self._stacks: list[tuple[MetasurfaceStack, ImpairmentDraw]] = []
+        self._depth, model = 0, uncompiled(model)
         for module in (model.sim1, model.sim2) if isinstance(model, Transmitter) else (model,):
-            if not isinstance(module, IdealModulator):
-                self._add(module, imperfections)
+            self._add(uncompiled(module), impairments)
         self.redraw(seed)
-        for stack, faults in self._stacks:
-            stack.faults = faults
+        for stack, draw in self._stacks[:1] + self._stacks[-1:]:
+            # Whatever a hop or a layer cannot model is refused here, and not at first use.
+            if None in (hop.gap for hop in map(hop_of, stack.parts()) if hop is not None):
+                draw.cascade(stack, impairments.bandwidth / 2 if len(draw.jitter) else 0.0)
+        self._attach()
 
-    def _add(self, module: nn.Module, imperfections: Imperfections) -> None:
-        stack = module.stack if isinstance(module, SIM1 | WaveModulator) else module
-        if not isinstance(stack, MetasurfaceStack):
+    def _add(self, module: nn.Module, impairments: Impairments) -> None:
+        # Slots and realisations are settings of the same atoms. SIM₁'s branches are different atoms.
+        branches: tuple[int, ...] = ()
+        slots = 0
+        if isinstance(module, Modulator):
+            stacks, slots = module.stacks(), module.num_subcarriers + module.cp_length
+        elif isinstance(module, SIM1):
+            stacks, branches = [module.stack], (module.num_subcarriers,)
+        elif isinstance(module, MetasurfaceStack):
+            stacks = [module]
+        else:
             raise InputError(
                 f"expected a stack, SIM1, a modulator or a Transmitter, got {type(module).__name__}"
             )
-        scatters = imperfections.reflection or imperfections.mutual_coupling
-        parts = stack._linear_parts() if scatters else list(stack._parts())
-        gaps = [hop.geometry.gap for hop in map(hop_of, parts) if isinstance(hop, Diffraction)]
-        if gaps and imperfections.gap_error > min(gaps) / 3:
+        if not stacks:
+            return
+        stack, parts = stacks[0], list(stacks[0].parts())
+        stack.check_linear() if impairments.reflection else stack.check_parts()
+        gaps = [hop.gap for hop in map(hop_of, parts) if hop is not None and hop.gap]
+        if gaps and impairments.gap_error > min(gaps) / 3:
             raise InputError(
                 f"gap_error must be at most a third of the smallest gap, {min(gaps):.3g} m; "
-                f"got {imperfections.gap_error!r} m"
+                f"got {impairments.gap_error!r} m"
             )
-        # Slots and realisations are settings of the same atoms. SIM₁'s branches are different atoms.
-        branches = (module.num_subcarriers,) if isinstance(module, SIM1) else ()
-        slots = module.num_subcarriers + module.cp_length if isinstance(module, WaveModulator) else 0
-        upstream = self.faults[-1] if self.faults else None
-        faults = Faults(imperfections, (*branches, sum(stack.layer_sizes)), len(parts), slots, upstream)
-        stacks = module._body() if isinstance(module, SIM2) else [stack]
-        if any(stack.faults is not None for stack in stacks):
-            raise InputError("the model already has a Device; detach it, or combine the imperfections in one")
-        self.faults.append(faults)
-        self._stacks += [(stack, faults) for stack in stacks]
+        upstream = self.draws[-1] if self.draws else None
+        draw = ImpairmentDraw(impairments, (*branches, sum(stack.layer_sizes)), len(parts), slots, upstream)
+        self.draws.append(draw)
+        self._stacks += [(stack, draw) for stack in stacks]
+
+    def _attach(self) -> None:
+        for stack, draw in self._stacks:
+            if any(inner.errors not in (None, draw) for inner in stack.nested()):
+                raise InputError(
+                    "the model already has a Device; detach it, or combine the impairments in one"
+                )
+        for stack, draw in self._stacks:
+            stack.errors = draw
+        self._attached = True
 
     def redraw(self, seed: int | torch.Generator | None = None) -> None:
         """Draw new errors: from ``seed``, or else the next ones from the generator in use."""
@@ -76,20 +98,31 @@ class Device:
         elif seed is not None:
             check_count("seed", seed, minimum=0, maximum=2**64 - 1)
             self._generator = torch.Generator().manual_seed(int(seed))
-        for faults in self.faults:
-            faults.redraw(self._generator)
+        for draw in self.draws:
+            draw.redraw(self._generator)
 
     def detach(self) -> None:
         """Make the model nominal again."""
-        for stack, faults in self._stacks:
-            if stack.faults is faults:
-                stack.faults = None
+        for stack, draw in self._stacks:
+            if stack.errors is draw:
+                stack.errors = None
+        self._attached = False
 
     def __enter__(self) -> Self:
+        self._attach()
+        self._depth += 1
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.detach()
+        self._depth -= 1
+        if not self._depth:
+            self.detach()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _depth=0)
+        # The stacks may not be whole yet, so nothing is asked of them.
+        for stack, draw in self._stacks if self._attached else ():
+            vars(stack)["errors"] = draw
 
 
 def wideband_matrix(
@@ -112,12 +145,9 @@ def wideband_matrix(
     Returns:
         ``[..., frequencies, outputs, inputs]``.
     """
-    parts, factors = stack._linear_parts(), stack.transmissions(phases, quantize=quantize)
-    faults = stack.faults
-    if faults is None:
-        faults = Faults(Imperfections(), (sum(stack.layer_sizes),), len(parts))
-        faults.redraw(torch.Generator())
-    matrices = [faults.matrix(parts, factors, frequency=float(frequency)) for frequency in frequencies]
+    stack.check_linear()
+    factors = stack.transmissions(phases, quantize=quantize)
+    matrices = [stack.cascade(float(frequency)).matrix(factors) for frequency in frequencies]
     if not matrices:
         raise InputError("frequencies must hold at least one value")
     return torch.stack(matrices, -3)

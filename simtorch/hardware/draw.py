@@ -1,30 +1,26 @@
-"""The errors of one built stack, and propagation through it."""
+"""The errors of one built stack, and the cascade that they make of it."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.hardware.impairments import Imperfections
-from simtorch.nn.diffraction import Contact, Diffraction, as_field
+from simtorch.hardware.impairments import Impairments
+from simtorch.nn.cascade import Cascade, Step
+from simtorch.nn.hop import Hop, LinearHop
 from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.optics import fft
-from simtorch.optics.grid import SPEED_OF_LIGHT, Grid
-from simtorch.optics.perturbed import PerturbedHop
-from simtorch.optics.scattering import cascade, coupling_network
+from simtorch.nn.precision import moved_to
+from simtorch.nn.scattering import ScatteringHop
+from simtorch.nn.stack import MetasurfaceStack, hop_of
+from simtorch.optics.grid import Grid
+from simtorch.optics.scattering import coupling_network, reflecting_face
 
 
-def hop_of(part: Any) -> Diffraction | Contact | None:
-    """The propagation within a part of a stack; ``None`` for a module of another kind."""
-    if isinstance(part, MetasurfaceLayer):
-        return part.hop
-    return part if isinstance(part, Diffraction | Contact) else None
-
-
-class Faults:
+class ImpairmentDraw:
     """One draw of a stack's errors. The tensors are on the CPU; set them, or ask for their gradients.
 
     Attributes:
@@ -45,17 +41,17 @@ class Faults:
 
     def __init__(
         self,
-        imperfections: Imperfections,
+        impairments: Impairments,
         atoms: tuple[int, ...],
         num_parts: int,
         num_slots: int = 0,
-        upstream: "Faults | None" = None,
+        upstream: "ImpairmentDraw | None" = None,
     ) -> None:
-        self.imperfections = imperfections
+        self.impairments = impairments
         self._atoms, self._num_parts, self._num_slots, self._upstream = atoms, num_parts, num_slots, upstream
-        self._geometry: object = None
-        self._weights: dict[tuple[int, float, bool], Tensor] = {}
-        self._networks: dict[Grid, Tensor] = {}
+        self._kept_for: object = None
+        self._hops: dict[tuple[Hop, int, float], Hop] = {}
+        self._faces: dict[tuple[Grid, torch.dtype, torch.device], Hop] = {}
 
     def redraw(self, generator: torch.Generator) -> None:
         """Draw every kind of error, in use or not, so that one seed gives the same pattern at any size."""
@@ -63,7 +59,7 @@ class Faults:
         def draw(law: Any, *shape: int) -> Tensor:
             return law(shape, generator=generator, dtype=torch.float64, device=generator.device).cpu()
 
-        sizes = self.imperfections
+        sizes = self.impairments
         self.phase_errors = sizes.phase_noise * draw(torch.randn, *self._atoms)
         self.stuck = draw(torch.rand, *self._atoms) < sizes.stuck_fraction
         self.stuck_phases = math.tau * draw(torch.rand, *self._atoms)
@@ -71,167 +67,126 @@ class Faults:
         self.gap_errors = sizes.gap_error * draw(torch.randn, self._num_parts)
         self.jitter = sizes.phase_jitter * draw(torch.randn, self._num_slots, self._atoms[-1])
 
-    def matrix(
-        self, parts: Sequence[Any], factors: Sequence[Tensor], *, slots: bool = False, frequency: float = 0.0
-    ) -> Tensor:
-        """The operator ``[..., outputs, inputs]`` for the commanded ``factors``.
+    def mirror(self) -> None:
+        """Change the sign of every Gaussian error."""
+        for errors in (self.phase_errors, self.jitter, self.offsets, self.gap_errors):
+            errors.neg_()
 
-        Args:
-            parts: The stack's modules.
-            factors: Each layer's nominal transmission.
-            slots: Whether axis −2 of the factors is the slots of a block.
-            frequency: Baseband frequency, hertz.
-        """
-        actual = self._factors(parts, factors, slots)
-        like = factors[0] if factors else parts[0].weights
-        if not self._scatters:
-            return self._product(parts, actual, like, frequency)
-        hops, stages = self._hops(parts, like, frequency, dense=True), []
-        for part, hop, factor in zip(parts, hops, actual, strict=True):
-            if hop is None:
-                hop = torch.eye(part.target.size, dtype=like.dtype, device=like.device)
-            stages.append((hop, None if factor is None else self._network(part.target).to(like), factor))
-        return cascade(stages, self.imperfections.reflection)
+    @property
+    def reflects(self) -> bool:
+        """Whether waves travel backwards."""
+        return bool(self.impairments.reflection)
 
-    def propagate(self, parts: Sequence[Any], factors: Sequence[Tensor], field: Tensor) -> Tensor:
-        """Map ``[..., inputs]`` to ``[..., outputs]``."""
-        like = (
-            factors[0] if factors else next(part.weights for part in parts if isinstance(part, Diffraction))
-        )
-        if self._scatters:
-            matrix = self.matrix(parts, factors)
-            return torch.einsum("...oi,...i->...o", matrix, as_field(field, matrix.shape[-1], like.dtype))
-        for part, weights, factor in zip(
-            parts, self._hops(parts, like), self._factors(parts, factors), strict=True
-        ):
-            hop = hop_of(part)
-            if hop is None:
-                field = part(field)
-                continue
-            field = _forward(hop, weights, as_field(field, hop.source.size, like.dtype))
-            field = field if factor is None else field * factor
-        return field
+    def cascade(self, stack: MetasurfaceStack, frequency: float = 0.0) -> Cascade:
+        """The built stack at a baseband frequency in hertz."""
+        return self._cascade(stack, self.phase_errors, frequency)
 
-    def dispersion(self, parts: Sequence[Any], factors: Sequence[Tensor], num_subcarriers: int) -> Tensor:
+    def in_slots(self, stack: MetasurfaceStack, factors: Sequence[Tensor], num_subcarriers: int) -> Tensor:
+        """The matrices ``[..., slots, outputs, inputs]`` for ``factors`` ``[..., slots, atoms]``."""
+        if not self._num_slots:
+            return stack.cascade().matrix(factors)
+        sizes, errors = self.impairments, self.phase_errors + self.jitter
+        if sizes.settling:
+            weights = moved_to(_settling_weights(self._num_slots, sizes.settling), factors[0])
+            factors = [weights @ factor for factor in factors]
+        matrix = self._cascade(stack, errors).matrix(factors)
+        if not sizes.bandwidth:
+            return matrix
+        body = slice(-num_subcarriers, None)
+        change = self._dispersion(stack, errors[body], [factor[..., body, :] for factor in factors])
+        slots = torch.arange(num_subcarriers - self._num_slots, num_subcarriers, device=change.device)
+        return matrix + change.index_select(-3, slots % num_subcarriers)
+
+    def _dispersion(self, stack: MetasurfaceStack, errors: Tensor, factors: Sequence[Tensor]) -> Tensor:
         """What dispersion adds to Q[t] in the K slots after the prefix, ``[..., K, outputs, inputs]``.
 
         The slots are taken as one period. A layer multiplies in time and a hop filters in frequency, so each
         hop acts on the subcarriers that the layers before it have made.
         """
-        like = factors[0]
-        actual = [
-            None if factor is None else factor[..., -num_subcarriers:, :]
-            for factor in self._factors(parts, factors, slots=True)
-        ]
-        frequencies = torch.fft.fftfreq(num_subcarriers, dtype=torch.float64, device="cpu")
-        tones = [self._hops(parts, like, f) for f in (frequencies * self.imperfections.bandwidth).tolist()]
-        size = parts[0].source.size
-        field = torch.eye(size, dtype=like.dtype, device=like.device).expand(num_subcarriers, -1, -1)
-        for index, (part, factor) in enumerate(zip(parts, actual, strict=True)):
-            spectrum = zip(tones, torch.fft.fft(field, dim=-3).unbind(-3), strict=True)
-            filtered = [_forward(hop_of(part), hops[index], tone) for hops, tone in spectrum]
-            field = torch.fft.ifft(torch.stack(filtered, -3), dim=-3)
-            field = field if factor is None else field * factor.unsqueeze(-2)
-        return field.mT - self._product(parts, actual, like)
+        plain, count = self._cascade(stack, errors, faces=False), len(errors)
+        frequencies = torch.fft.fftfreq(count, dtype=torch.float64, device="cpu") * self.impairments.bandwidth
+        tones = zip(*(self._displaced(stack, frequency) for frequency in frequencies.tolist()), strict=True)
+        steps = [replace(step, hop=_Filter(hops)) for step, hops in zip(plain.steps, tones, strict=True)]
+        units = plain.identity(plain.steps[0].hop.num_inputs).expand(count, -1, -1)
+        return replace(plain, steps=steps).transmit(factors, units).mT - plain.matrix(factors)
 
-    @property
-    def _scatters(self) -> bool:
-        return bool(self.imperfections.reflection or self.imperfections.mutual_coupling)
-
-    def _network(self, plane: Grid) -> Tensor:
-        if plane not in self._networks:
-            with torch.inference_mode(False):
-                self._networks[plane] = coupling_network(plane, self.imperfections.mutual_coupling)
-        return self._networks[plane]
-
-    def _product(
-        self, parts: Sequence[Any], actual: Sequence[Tensor | None], like: Tensor, frequency: float = 0.0
-    ) -> Tensor:
-        steps = list(zip(map(hop_of, parts), self._hops(parts, like, frequency), actual, strict=True))
-        inputs, outputs = parts[0].source.size, parts[-1].target.size
-        field = torch.eye(min(inputs, outputs), dtype=like.dtype, device=like.device)
-        if outputs <= inputs:
-            for hop, weights, factor in reversed(steps):
-                field = _transposed(hop, weights, field if factor is None else field * factor.unsqueeze(-2))
-            return field
-        for hop, weights, factor in steps:
-            field = _forward(hop, weights, field)
-            field = field if factor is None else field * factor.unsqueeze(-2)
-        return field.mT
-
-    def _factors(
-        self, parts: Sequence[Any], commanded: Sequence[Tensor], slots: bool = False
-    ) -> list[Tensor | None]:
-        """What each part's atoms really multiply by; ``None`` for a part without atoms."""
-        errors = self.phase_errors + self.jitter if slots else self.phase_errors
-        turns = torch.complex(errors.cos(), errors.sin())
-        pending, start, any_stuck = iter(commanded), 0, bool(self.stuck.any())
-        actual: list[Tensor | None] = []
-        for part in parts:
+    def _cascade(
+        self, stack: MetasurfaceStack, errors: Tensor, frequency: float = 0.0, *, faces: bool = True
+    ) -> Cascade:
+        stack.check_one_device()
+        like, steps, start, any_stuck = stack.like(), [], 0, bool(self.stuck.any())
+        turns = moved_to(torch.complex(errors.cos(), errors.sin()), like)
+        for part, hop in zip(stack.parts(), self._displaced(stack, frequency), strict=True):
             if not isinstance(part, MetasurfaceLayer):
-                actual.append(None)
+                steps.append(Step(hop))
                 continue
-            factor, atoms = next(pending), slice(start, start + part.target.size)
-            start = atoms.stop
-            if slots and self.imperfections.settling:
-                factor = _settling_weights(self._num_slots, self.imperfections.settling).to(factor) @ factor
+            atoms, start = slice(start, start + part.size), start + part.size
+            scale, offset = turns[..., atoms], None
             if any_stuck:
-                frozen = part.transmission(self.stuck_phases[..., atoms].to(part.phase))
-                factor = torch.where(self.stuck[..., atoms].to(factor.device), frozen, factor)
-            actual.append(factor * turns[..., atoms].to(factor))
-        return actual
+                stuck = self.stuck[..., atoms].to(like.device)
+                state = part.transmission(moved_to(self.stuck_phases[..., atoms], like.real))
+                scale, offset = scale * ~stuck, scale * state * stuck
+            if faces and (self.impairments.reflection or self.impairments.mutual_coupling):
+                steps.append(Step(hop))
+                hop = self._face(part, like)
+            steps.append(Step(hop, True, scale, offset))
+        return Cascade(steps, like)
 
-    def _shifts(self, parts: Sequence[Any]) -> Tensor:
+    def _face(self, layer: MetasurfaceLayer, like: Tensor) -> Hop:
+        """The network that couples a layer's atoms and reflects from them."""
+        sizes = self.impairments
+        if layer.target is None and sizes.mutual_coupling:
+            raise InputError("mutual_coupling needs the atoms' positions; give each hop a Grid as its target")
+        plane = layer.target or Grid(layer.size, 1, 1.0)
+        if (key := (plane, like.dtype, like.device)) not in self._faces:
+            with torch.inference_mode(False):
+                network = coupling_network(plane, sizes.mutual_coupling)
+                face = (
+                    ScatteringHop(reflecting_face(network, sizes.reflection))
+                    if self.reflects
+                    else LinearHop(network)
+                )
+                self._faces[key] = face.to(like.device, like.real.dtype)
+        return self._faces[key]
+
+    def _shifts(self, hops: Sequence[Hop | None]) -> Tensor:
         """The (x, y, z) by which each part's target has moved relative to its source, ``[parts, 3]``."""
         planes = [self.offsets.new_zeros(2) if self._upstream is None else self._upstream.offsets[-1]]
-        for part, offset in zip(parts, self.offsets, strict=True):
+        for hop, offset in zip(hops, self.offsets, strict=True):
             # Planes in contact are bonded, and move as one.
-            planes.append(offset if isinstance(hop_of(part), Diffraction) else planes[-1])
+            planes.append(planes[-1] if hop is None or hop.gap == 0 else offset)
         return torch.cat([torch.stack(planes).diff(dim=0), self.gap_errors.unsqueeze(-1)], -1)
 
-    def _hops(
-        self, parts: Sequence[Any], like: Tensor, frequency: float = 0.0, *, dense: bool = False
-    ) -> list[Tensor | None]:
-        """Each part's matrix or kernel spectrum, if it has one; kept until the geometry changes."""
-        shifts = self._shifts(parts)
+    def _displaced(self, stack: MetasurfaceStack, frequency: float) -> list[Any]:
+        """Each part's hop as built, or the part itself if it has none; kept until the geometry changes."""
+        parts, like = list(stack.parts()), stack.like()
+        nominal = [hop_of(part) for part in parts]
+        shifts = self._shifts(nominal)
         values = shifts.tolist()
-        geometry = values, like.dtype, like.device, torch.is_inference_mode_enabled()
-        if geometry != self._geometry:
-            self._geometry, self._weights = geometry, {}
-        kept = {} if shifts.requires_grad else self._weights
-        hops: list[Tensor | None] = []
-        for index, hop in enumerate(map(hop_of, parts)):
-            if not isinstance(hop, Diffraction):
-                hops.append(None)
-            elif not (frequency or shifts.requires_grad or any(values[index])):
-                hops.append(hop.matrix() if dense else hop.weights)
-            else:
-                if (key := (index, frequency, dense)) not in kept:
-                    kept[key] = _perturbed_weights(hop, shifts[index], frequency, dense).to(like)
-                hops.append(kept[key])
+        if (state := (values, like.dtype, like.device, torch.is_inference_mode_enabled())) != self._kept_for:
+            self._kept_for, self._hops = state, {}
+        kept, hops = {} if shifts.requires_grad else self._hops, []
+        for index, (part, hop) in enumerate(zip(parts, nominal, strict=True)):
+            if hop is not None and (frequency or shifts.requires_grad or any(values[index])):
+                if (key := (hop, index, frequency)) not in kept:
+                    kept[key] = hop.displaced(shifts[index], frequency)
+                hop = kept[key]
+            hops.append(part if hop is None else hop)
         return hops
 
-
-def _perturbed_weights(hop: Diffraction, shift: Tensor, frequency: float, dense: bool) -> Tensor:
-    # The kernel's exp(+jkr) belongs to a carrier exp(−jωt), on which the baseband tone exp(+j2πft) lies at
-    # f_c − f. That makes a path exp(+j2πf_c·τ) · exp(−j2πfτ): the paper's phase, and a positive delay.
-    carrier = SPEED_OF_LIGHT / hop.geometry.wavelength
-    if not abs(frequency) < carrier:
-        raise InputError(
-            f"a baseband frequency must be smaller than the carrier, {carrier:.4g} Hz; got {frequency:.4g} Hz"
-        )
-    wavelength = hop.geometry.wavelength / (1 - frequency / carrier)
-    settings: dict[str, Any] = vars(hop.geometry) | {"wavelength": wavelength}
-    moved = PerturbedHop(**settings, shift=shift)
-    return fft.kernel_spectrum(moved) if hop.method == "fft" and not dense else moved.matrix()
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept_for": None, "_hops": {}}
 
 
-def _forward(hop: Any, weights: Tensor | None, field: Tensor) -> Tensor:
-    return field if weights is None else hop._propagate(field, weights)
+@dataclass(frozen=True)
+class _Filter:
+    """A hop that differs from tone to tone, for fields ``[..., slots, fields, atoms]`` of one period."""
 
+    tones: Sequence[Hop]
 
-def _transposed(hop: Any, weights: Tensor | None, rows: Tensor) -> Tensor:
-    return rows if weights is None else hop._propagate_back(rows, weights)
+    def __call__(self, fields: Tensor) -> Tensor:
+        spectrum = zip(self.tones, torch.fft.fft(fields, dim=-3).unbind(-3), strict=True)
+        return torch.fft.ifft(torch.stack([hop(tone) for hop, tone in spectrum], -3), dim=-3)
 
 
 def _settling_weights(num_slots: int, residual: float) -> Tensor:

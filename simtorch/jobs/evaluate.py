@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from simtorch.designs.design import Design
-from simtorch.designs.scoring import Conditions, Scorer
+from simtorch.designs.scoring import Scorer
 from simtorch.errors import InputError, check_choice, check_memory
 from simtorch.files.atomic import locked
+from simtorch.hardware.impairments import KINDS
 from simtorch.jobs.job import Job
 from simtorch.jobs.run import torch_threads
 from simtorch.jobs.saved import SavedDesignSettings, replace_results
@@ -18,11 +19,11 @@ from simtorch.optics.cells import Codebook
 from simtorch.settings.cells import Cell, CellTable
 from simtorch.settings.channels import ChannelSettings
 from simtorch.settings.hardware import Hardware, Seed
+from simtorch.settings.impairments import ScoredImpairments, TrainedImpairments
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import parse
 
 _FILES = ("metrics.json", "report.html", "tolerance.png", "tolerance.pdf", "tolerance.csv")
-_MODULATOR_ONLY = ("phase_jitter_deg", "settling", "bandwidth_hz")
 
 
 class EvaluationSettings(SavedDesignSettings):
@@ -34,7 +35,7 @@ class EvaluationSettings(SavedDesignSettings):
     draws: Annotated[int, Field(ge=2, le=100_000)]
     threads: Annotated[int, Field(ge=1, le=1024)]
     impaired: Literal["both", "sim1", "sim2"]
-    impairments: Conditions
+    impairments: ScoredImpairments
     cell: CellTable
     curves: tuple[str, ...] | None
     sizes: dict[str, Annotated[tuple[float, ...], Field(min_length=1, max_length=1000)]]
@@ -47,7 +48,7 @@ class Evaluation:
     Attributes:
         job: The new channels, if there are any.
         parts: The impaired ones of ``"sim1"`` and ``"sim2"``.
-        curves: For each key, the conditions at each of its sizes.
+        curves: For each key, the impairments at each of its sizes.
     """
 
     settings: EvaluationSettings
@@ -55,7 +56,7 @@ class Evaluation:
     job: Job | None
     table: Codebook | None
     parts: tuple[str, ...]
-    curves: dict[str, dict[float, Conditions]]
+    curves: dict[str, dict[float, ScoredImpairments]]
     out: Path
 
 
@@ -65,8 +66,8 @@ def check(config: Mapping[str, Any]) -> Evaluation:
     design = settings.open_design()
     parts = _impaired_parts(settings, design.hardware)
     settings.impairments.check_against(design.hardware, "impairments")
-    for name, size in settings.impairments:
-        if size and not _can_act(name, parts):
+    for name, kind in settings.impairments.active():
+        if not kind.can_act(parts):
             raise InputError(f"impairments.{name} acts on no metasurface of this design; leave it at 0")
     table = parse(Cell, settings.cell.model_dump()).table if settings.cell.path is not None else None
     if table is not None and not parts:
@@ -104,7 +105,7 @@ def main(config: Mapping[str, Any]) -> None:
         findings = Findings(
             design,
             settings.model_dump(mode="json", exclude={"out", "overwrite"}),
-            scorer.score(Conditions()),
+            scorer.score(ScoredImpairments()),
             scores[settings.impairments],
             {name: {size: scores[at] for size, at in curve.items()} for name, curve in work.curves.items()},
         )
@@ -114,7 +115,7 @@ def main(config: Mapping[str, Any]) -> None:
 
 
 def _impaired_parts(settings: EvaluationSettings, hardware: Hardware) -> tuple[str, ...]:
-    built = ("sim1",) * hardware.sim1.is_wave + ("sim2",) * (hardware.sim2.kind != "ideal")
+    built = hardware.metasurfaces
     if settings.impaired == "both":
         return built
     if (name := settings.impaired) not in built:
@@ -125,32 +126,30 @@ def _impaired_parts(settings: EvaluationSettings, hardware: Hardware) -> tuple[s
     return (name,)
 
 
-def _can_act(name: str, parts: tuple[str, ...]) -> bool:
-    return name == "csi_error" or ("sim2" in parts if name in _MODULATOR_ONLY else bool(parts))
-
-
 def _curves(
     settings: EvaluationSettings, hardware: Hardware, parts: tuple[str, ...]
-) -> dict[str, dict[float, Conditions]]:
-    curves: dict[str, dict[float, Conditions]] = {}
+) -> dict[str, dict[float, ScoredImpairments]]:
+    curves: dict[str, dict[float, ScoredImpairments]] = {}
     for name in settings.sizes:
-        check_choice("each key of sizes", name, Conditions.model_fields)
-    usable = [name for name in settings.sizes if _can_act(name, parts)]
+        check_choice("each key of sizes", name, KINDS)
+    usable = [name for name in settings.sizes if KINDS[name].can_act(parts)]
     for name in usable if settings.curves is None else settings.curves:
         check_choice("for this design, each of curves", name, usable)
         curves[name] = {}
         for size in sorted({0.0, *settings.sizes[name]}):
             try:
-                curves[name][size] = parse(Conditions, settings.impairments.model_dump() | {name: size})
+                curves[name][size] = parse(
+                    ScoredImpairments, settings.impairments.model_dump() | {name: size}
+                )
             except InputError as error:
                 raise InputError(f"sizes.{error}") from None
             curves[name][size].check_against(hardware, "sizes")
     return curves
 
 
-def _check_scattering(points: list[Conditions], design: Design) -> None:
+def _check_scattering(points: list[ScoredImpairments], design: Design) -> None:
     system, sim2 = design.hardware.system, design.hardware.sim2
-    if sim2.kind != "ideal" and any(point.reflection or point.mutual_coupling for point in points):
+    if sim2.is_wave and any(point.reflection or point.mutual_coupling for point in points):
         plane = max(sim2.width, system.ports) * system.subcarriers
         check_memory(
             "Scoring reflections and mutual coupling",
@@ -167,6 +166,10 @@ def _new_channels(settings: EvaluationSettings, design: Design) -> Job | None:
         return None
     values = {name: value for name, value in design.config.items() if name in RunSettings.model_fields}
     try:
+        if values.get("robust"):
+            # Earlier releases saved designs with sizes that no stage trained for.
+            robust, hardware = parse(TrainedImpairments, values["robust"]), design.hardware
+            values["robust"] |= dict.fromkeys(robust.ignored(hardware.sim1.kind, hardware.sim2.kind), 0.0)
         own = parse(RunSettings, values)
     except InputError as error:
         raise InputError(f"{settings.design} does not say how to design for new channels: {error}") from None

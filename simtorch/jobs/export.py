@@ -13,9 +13,7 @@ from simtorch.designs.design import Design
 from simtorch.errors import InputError, check_memory
 from simtorch.files.atomic import locked
 from simtorch.jobs.saved import SavedDesignSettings, replace_results
-from simtorch.nn.diffraction import Diffraction
 from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.reports.tables import Table
 from simtorch.settings.schema import parse
@@ -33,7 +31,7 @@ def check(config: Mapping[str, Any]) -> tuple[Design, Path]:
     """Refuse a design that has no codes. Returns the design and the output folder."""
     settings = parse(SavedDesignSettings, config)
     design = settings.open_design()
-    if not (stacks := _stacks(design)):
+    if not (stacks := design.stacks()):
         raise InputError(
             f"{settings.design} has sim1={design.hardware.sim1.kind} and sim2=ideal, which are digital, "
             "so it has no atoms to export"
@@ -55,7 +53,7 @@ def main(config: Mapping[str, Any]) -> None:
 
     design, out = check(config)
     arrays, tables = _signal_path(design)
-    for name, stack in _stacks(design).items():
+    for name, stack in design.stacks().items():
         own_arrays, own_tables = _hardware(design, name, stack)
         arrays, tables = arrays | own_arrays, tables | own_tables
     matlab = io.BytesIO()
@@ -66,16 +64,9 @@ def main(config: Mapping[str, Any]) -> None:
         replace_results(out, files, _FILES)
     if not design.hardware.sim1.is_wave:
         print(f"sim1={design.hardware.sim1.kind} is digital: precoder.csv has its weights in place of codes.")
-    if design.hardware.sim2.kind == "ideal":
+    if not design.hardware.sim2.is_wave:
         print("sim2=ideal is digital, and has no codes.")
     print(f"Files in {out}: {', '.join(files)}")
-
-
-def _stacks(design: Design) -> dict[str, MetasurfaceStack]:
-    stacks = {"sim1": design.hardware.build_sim1(1).double().stack} if design.hardware.sim1.is_wave else {}
-    if isinstance(modulator := design.modulator(), WaveModulator):
-        stacks["sim2"] = modulator.stack
-    return stacks
 
 
 def _entries(array: np.ndarray, *first: int) -> Iterator[tuple[Any, ...]]:
@@ -118,7 +109,7 @@ def _hardware(design: Design, name: str, stack: MetasurfaceStack) -> tuple[Array
     arrays, depth = {f"{name}_position_0": _positions(stack.layers[0].source.positions(), 0.0)}, 0.0
     codes: list[tuple[Any, ...]] = []
     for number, layer in enumerate(stack.layers, start=1):
-        depth += layer.hop.geometry.gap if isinstance(layer.hop, Diffraction) else 0.0
+        depth += layer.hop.gap or 0.0
         arrays[f"{name}_position_{number}"] = _positions(layer.target.positions(), depth)
         own = layer.quantizer.codes(torch.from_numpy(design.arrays[f"{name}_phase_{number}"]))
         arrays[f"{name}_code_{number}"] = own.numpy().astype(np.int32)

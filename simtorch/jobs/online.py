@@ -14,7 +14,7 @@ from simtorch.designs.archive import (
     read_saved,
     rebuild_modulator,
 )
-from simtorch.designs.design import Design, build_link, coupling_of, join_groups
+from simtorch.designs.design import Design, build_link, join_groups
 from simtorch.errors import DivergenceError
 from simtorch.files.atomic import npz_bytes, write_files
 from simtorch.jobs.job import Job
@@ -26,9 +26,9 @@ from simtorch.nn.sim1 import SIM1
 from simtorch.reports.board import Board
 from simtorch.settings.limits import realization_groups
 from simtorch.settings.run import RunSettings
-from simtorch.solvers.problems import start_phases
+from simtorch.solvers.problems.base import start_phases
 from simtorch.training import OperatorFit, PrecoderDesign
-from simtorch.training.modules import PhaseTraining
+from simtorch.training.base import PhaseTraining
 from simtorch.training.progress import progress_bar
 from simtorch.training.trainer import train
 
@@ -45,7 +45,8 @@ def design_precoders(
         board: Where to log.
     """
     settings, noise_power = job.settings, job.settings.system.noise_power
-    coupling = coupling_of(rebuild_modulator(settings, modulator))
+    with torch.no_grad():
+        coupling = rebuild_modulator(settings, modulator).coupling()
     common = header(settings) | modulator | {"noise_power": np.array(noise_power), "key": np.array(job.key)}
     groups, done = realization_groups(settings, len(job.channel)), []
     with progress_bar("Channels") as advance:

@@ -1,5 +1,6 @@
 """The ``robust`` group at work: what follows each nominal stage of a run."""
 
+import warnings
 from pathlib import Path
 
 import torch
@@ -12,13 +13,12 @@ from simtorch.designs.archive import (
     modulator_arrays,
     phase_arrays,
     read_saved,
-    rebuild_modulator,
+    rebuild_wave_modulator,
 )
 from simtorch.designs.design import Design
 from simtorch.files.atomic import locked, npz_bytes, write_files
-from simtorch.hardware.impairments import Imperfections
+from simtorch.hardware.impairments import Impairments
 from simtorch.jobs.job import modulator_traits
-from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import fingerprint
 from simtorch.solvers.robust import harden_modulator, harden_precoder
@@ -29,7 +29,7 @@ def hardened_modulator(settings: RunSettings, fit: Arrays) -> Arrays:
     """SIM₂'s arrays after robust training, which the store keeps beside the nominal ``fit``."""
     if (robust := settings.robust) is None or not robust.sim2.steps:
         return fit
-    if (sizes := robust.imperfections(settings.system.wavelength)) == Imperfections():
+    if (sizes := robust.of_device(settings.system.wavelength)) == Impairments():
         return fit
     start = digest(joined_phases("sim2", fit, settings.sim2.layers).numpy())
     training = robust.model_dump(mode="json", exclude={"sim1", "csi_error"})
@@ -37,8 +37,7 @@ def hardened_modulator(settings: RunSettings, fit: Arrays) -> Arrays:
     path = Path(settings.store).expanduser() / "sim2" / f"{key}.npz"
     with locked(path.with_suffix(".lock")):
         if (tuned := read_saved(path)) is None:
-            modulator = rebuild_modulator(settings, fit).float()
-            assert isinstance(modulator, WaveModulator)
+            modulator = rebuild_wave_modulator(settings, fit).float()
             with progress_bar("Hardening SIM2") as advance:
                 harden_modulator(
                     modulator, sizes, effort=robust.sim2, seed=settings.sim2.seed, advance=advance
@@ -50,10 +49,16 @@ def hardened_modulator(settings: RunSettings, fit: Arrays) -> Arrays:
 
 def hardened_precoder(settings: RunSettings, nominal: Arrays, first: int) -> Arrays:
     """The design for a group of channels, from number ``first`` on, after robust training of SIM₁."""
-    if (robust := settings.robust) is None or not robust.sim1.steps or settings.sim1.kind != "optimized":
+    if (robust := settings.robust) is None or not robust.sim1.steps:
         return nominal
-    sizes = robust.imperfections(settings.system.wavelength)
-    if sizes == Imperfections() and not robust.csi_error:
+    if settings.sim1.kind != "optimized":
+        if any(kind.acts_on == "stack" for _, kind in robust.active()):
+            warnings.warn(
+                f"robust trains only SIM2 here, and leaves sim1={settings.sim1.kind} nominal", stacklevel=1
+            )
+        return nominal
+    sizes = robust.of_device(settings.system.wavelength)
+    if sizes == Impairments() and not robust.csi_error:
         return nominal
     design = Design(settings, nominal)
     sim1, link = design.sim1().float(), design.link()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from simtorch.link.power import fp_auxiliaries, load_power, tilt, water_filling
 from simtorch.link.rate import Link, abs2
+from simtorch.nn.hop import as_tensor
 
 # Subarrays are searched exhaustively up to this many ports (1,701 partitions at most), greedily beyond.
 _EXHAUSTIVE_PORTS = 8
@@ -23,13 +24,14 @@ def zero_forcing(channel: Tensor) -> Tensor:
 
     Maps ``[..., users, ports]`` to ``[..., ports, users]``. A user with no channel gets a zero column.
     """
+    channel = as_tensor("channel", channel)
     reachable = channel.abs().amax(-1).unsqueeze(-2) > 0
     return _unit_columns(torch.linalg.pinv(_unit_columns(channel.mT).mT) * reachable)
 
 
 def _digital(link: Link) -> Link:
     """The link behind an ideal modulator. For unit-norm columns the two accountings are the same."""
-    return Link(link.channel, link.power, link.noise_power, link.cp_length)
+    return Link(link.channel, link.power, link.noise_power, link.cp_length, weights=link.weights)
 
 
 def zero_forcing_rate(link: Link) -> Tensor:
@@ -65,7 +67,9 @@ def wmmse(link: Link, steps: int = 100) -> tuple[Tensor, Tensor]:
     for _ in range(steps):
         eta, y = fp_auxiliaries(link.gains(beams), ones)
         form = link.leakage_form(abs2(y)) + channel.mH @ (abs2(y).unsqueeze(-1) * channel)
-        beams = torch.linalg.solve_ex(form, channel.mH * ((1 + eta).sqrt() * y).unsqueeze(-2)).result
+        beams = torch.linalg.solve_ex(
+            form, channel.mH * ((link.stream_weights() * (1 + eta)).sqrt() * y).unsqueeze(-2)
+        ).result
         # A channel that reaches nobody has a singular form, and nothing to send.
         beams = beams.nan_to_num(0, 0, 0)
         norms = torch.linalg.vector_norm(beams, dim=(-3, -2, -1), keepdim=True)
@@ -84,6 +88,7 @@ def hybrid(channel: Tensor) -> Tensor:
 
     Maps ``[..., subcarriers, users, ports]`` to ``[..., subcarriers, ports, users]``.
     """
+    channel = as_tensor("channel", channel)
     rows = channel.flatten(-3, -2)
     covariances = (rows.mH @ rows).reshape(-1, rows.shape[-1], rows.shape[-1])
     analog = torch.stack([_analog_weights(covariance, channel.shape[-2]) for covariance in covariances])

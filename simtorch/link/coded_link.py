@@ -13,7 +13,7 @@ from simtorch.errors import InputError, check_count, check_memory, check_positiv
 from simtorch.link.baselines import zero_forcing
 from simtorch.link.ofdm import apply_taps
 from simtorch.link.qam import bit_error_rate, qam_demodulate, qam_modulate
-from simtorch.nn.modulators.sim2 import IdealModulator
+from simtorch.nn.modulators.base import IdealModulator
 
 Transmit = Callable[[Tensor], Tensor]
 

@@ -6,20 +6,21 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import check_choice
-from simtorch.link.rate import Gains, Link, abs2, unit_sum
+from simtorch.link.gains import Gains, abs2
+from simtorch.link.rate import Link, unit_sum
 
 LOADINGS = ("fp", "water_filling", "uniform")
 
 
 def fp_auxiliaries(gains: Gains, loading: Tensor) -> tuple[Tensor, Tensor]:
-    """The η* = γ and y* = √(1 + η)·d / Ξ that make the FP surrogate equal the rate.
+    """The η* = γ and y* = √(weight·(1 + η))·d / Ξ that make the FP surrogate equal the rate.
 
     Returns:
         η and y, both ``[..., subcarriers, users]``.
     """
     signal, disturbance = gains.signal(loading), gains.disturbance(loading)
     eta = signal / disturbance
-    return eta, ((1 + eta) * loading).sqrt() * gains.desired / (signal + disturbance)
+    return eta, (gains.weights * (1 + eta) * loading).sqrt() * gains.desired / (signal + disturbance)
 
 
 def kkt_loading(linear: Tensor, quadratic: Tensor, cost: Tensor) -> Tensor:
@@ -54,7 +55,7 @@ def bisect(spent: Callable[[Tensor], Tensor], upper: Tensor) -> Tensor:
 
 def fp_loading(gains: Gains, loading: Tensor, eta: Tensor, y: Tensor) -> Tensor:
     """One KKT step on the FP surrogate, for η and y taken at ``loading``. It never lowers the rate."""
-    linear = 2 * (1 + eta).sqrt() * (y.conj() * gains.desired).real
+    linear = 2 * (gains.weights * (1 + eta)).sqrt() * (y.conj() * gains.desired).real
     quadratic = abs2(y * gains.desired) + gains.harm(abs2(y))
     # The budget is what the loading spends now, which is the noise level that η and y assume.
     return kkt_loading(linear, quadratic, gains.cost / gains.spent(loading))
@@ -68,14 +69,18 @@ def priced_loading(gains: Gains, loading: Tensor) -> Tensor:
     """
     weights = abs2(fp_auxiliaries(gains, loading)[1])
     price = gains.harm(weights) + weights.sum((-2, -1), keepdim=True) * gains.cost
-    wanted = (1 / price - gains.disturbance(loading) / abs2(gains.desired)).nan_to_num(0, 0, 0).clamp(min=0)
+    wanted = (
+        (gains.weights / price - gains.disturbance(loading) / abs2(gains.desired))
+        .nan_to_num(0, 0, 0)
+        .clamp(min=0)
+    )
     # Streams answer each other's old powers, so a full step overshoots.
     return better_loading(gains, unit_sum(loading + wanted), loading)
 
 
 def better_loading(gains: Gains, first: Tensor, second: Tensor) -> Tensor:
     """For each channel, the loading with the higher rate."""
-    rates = [torch.log1p(gains.sinr(loading)).sum((-2, -1), keepdim=True) for loading in (first, second)]
+    rates = [gains.nats(loading).sum((-2, -1), keepdim=True) for loading in (first, second)]
     return torch.where(rates[0] > rates[1], first, second)
 
 
@@ -90,15 +95,17 @@ def tilt(like: Tensor) -> Tensor:
 
 
 def water_filling(gains: Gains) -> Tensor:
-    """The best loading if there were no interference: w·ρ = (level − w / |d|²)₊."""
+    """The best loading if there were no interference: w·ρ = (weight · level − w / |d|²)₊."""
     tiny = torch.finfo(gains.cost.dtype).tiny
     strength = abs2(gains.desired) / gains.cost.clamp(min=tiny)
-    floors = 1 / strength.flatten(-2).clamp(min=tiny**0.5)
+    widths = (gains.weights * torch.ones_like(strength)).flatten(-2)
+    floors = 1 / (strength.flatten(-2) * widths).clamp(min=tiny**0.5)
     # Measured from the lowest floor, so that a budget far below the noise is not lost to rounding.
     floors = floors - floors.amin(-1, keepdim=True)
-    counts = torch.arange(1, floors.shape[-1] + 1, device=floors.device)
-    level = ((1 + floors.sort(-1).values.cumsum(-1)) / counts).amin(-1, keepdim=True)
-    shares = (level - floors).clamp(min=0).unflatten(-1, strength.shape[-2:])
+    rising, order = floors.sort(-1)
+    ordered = widths.gather(-1, order)
+    level = ((1 + (rising * ordered).cumsum(-1)) / ordered.cumsum(-1)).amin(-1, keepdim=True)
+    shares = (widths * (level - floors).clamp(min=0)).unflatten(-1, strength.shape[-2:])
     return torch.where(gains.cost > 0, shares / gains.cost, 0)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from simtorch.errors import InputError, check_positive
 from simtorch.link.ofdm import apply_taps, demodulate
 from simtorch.link.rate import abs2, spectral_efficiency
-from simtorch.nn.stack import Phases
+from simtorch.nn.phases import Phases
 from simtorch.nn.transmitter import Transmitter
 
 

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from simtorch.errors import check_count, check_positive
-from simtorch.nn.diffraction import Contact, Diffraction
+from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.hop import Hop
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.optics.cells import UnitCell
 from simtorch.optics.grid import SPEED_OF_LIGHT, Grid
+from simtorch.values import storable
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class StackSpec:
     """The hardware of SIM₁ or SIM₂.
@@ -54,9 +57,7 @@ def build_hops(spec: StackSpec, shapes: Sequence[tuple[int, int]]) -> list[Diffr
     return [hops[pair] for pair in pairs]
 
 
-def build_stack(
-    spec: StackSpec, hops: Sequence[Diffraction | Contact], batch_shape: Sequence[int] = ()
-) -> MetasurfaceStack:
+def build_stack(spec: StackSpec, hops: Sequence[Hop], batch_shape: Sequence[int] = ()) -> MetasurfaceStack:
     """A stack with a new layer behind each of ``hops``."""
     return MetasurfaceStack(
         *(MetasurfaceLayer.after(hop, spec.bits, cell=spec.cell, batch_shape=batch_shape) for hop in hops)

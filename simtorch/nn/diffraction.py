@@ -1,28 +1,27 @@
 """Propagation from one plane to the next."""
 
+import copy
+from typing import Any
+
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from simtorch.errors import InputError, check_choice
-from simtorch.nn.derived import DerivedModule
+from simtorch.nn.hop import Hop
+from simtorch.nn.precision import DerivedModule, as_field, moved_to
 from simtorch.optics import fft
-from simtorch.optics.geometry import Hop
-from simtorch.optics.grid import Grid
+from simtorch.optics.geometry import Geometry
+from simtorch.optics.grid import SPEED_OF_LIGHT, Grid
+from simtorch.optics.perturbed import PerturbedGeometry
+from simtorch.values import storable
 
 # FFT propagation is chosen from this many matrix entries: about 24 × 24 atoms on both planes.
 _FFT_ENTRIES = 300_000
 
 
-def as_field(field: Tensor, size: int, dtype: torch.dtype) -> Tensor:
-    """Check a field's length and precision, and make it complex."""
-    if field.ndim == 0 or field.shape[-1] != size:
-        raise InputError(f"expected a field of shape [..., {size}], got {list(field.shape)}")
-    if field.is_complex() and field.dtype != dtype:
-        raise InputError(f"expected a {dtype} field, got {field.dtype}; cast the field or the module")
-    return field.to(dtype)
-
-
-class Diffraction(DerivedModule):
+@storable
+class Diffraction(Hop, DerivedModule):
     """Fixed propagation between two planes, ``[..., source.size] -> [..., target.size]``.
 
     Args:
@@ -50,9 +49,9 @@ class Diffraction(DerivedModule):
         passive: bool = False,
         method: str = "auto",
     ) -> None:
-        super().__init__()
-        self.geometry = Hop(source, target, gap, wavelength, kernel, passive)
-        self.source, self.target = source, target
+        geometry = Geometry(source, target, gap, wavelength, kernel, passive)
+        super().__init__(source, target)
+        self.geometry, self.gap = geometry, gap
         check_choice("method", method, ("auto", "dense", "fft"))
         convolves = source.pitch == target.pitch and not passive
         if method == "fft" and not convolves:
@@ -68,47 +67,57 @@ class Diffraction(DerivedModule):
         }
 
     def forward(self, field: Tensor) -> Tensor:
-        return self._propagate(as_field(field, self.source.size, self.weights.dtype), self.weights)
+        field = as_field(field, self.num_inputs, self.weights.dtype)
+        if self.method == "fft":
+            return fft.convolve(field, self.weights, self.source, self.target)
+        return field @ self.weights.mT
 
     def transposed(self, rows: Tensor) -> Tensor:
-        """``rows @ matrix``: ``[..., target.size] -> [..., source.size]``."""
-        return self._propagate_back(rows, self.weights)
-
-    def _propagate(self, field: Tensor, weights: Tensor) -> Tensor:
-        """The forward pass with other :attr:`weights`."""
         if self.method == "fft":
-            return fft.convolve(field, weights, self.source, self.target)
-        return field @ weights.mT
-
-    def _propagate_back(self, rows: Tensor, weights: Tensor) -> Tensor:
-        if self.method == "fft":
-            return fft.convolve(rows, fft.transposed_spectrum(weights), self.target, self.source)
-        return rows @ weights
+            return fft.convolve(rows, fft.transposed_spectrum(self.weights), self.target, self.source)
+        return rows @ self.weights
 
     def matrix(self) -> Tensor:
         """The complex matrix ``[target.size, source.size]``; built on request under FFT propagation."""
-        return self.geometry.matrix().to(self.weights) if self.method == "fft" else self.weights
+        return moved_to(self.geometry.matrix(), self.weights) if self.method == "fft" else self.weights
+
+    def displaced(self, shift: Tensor, frequency: float) -> Hop:
+        # The kernel's exp(+jkr) belongs to a carrier exp(−jωt), on which the baseband tone exp(+j2πft) lies
+        # at f_c − f. That makes a path exp(+j2πf_c·τ) · exp(−j2πfτ): the paper's phase, and a positive delay.
+        carrier = SPEED_OF_LIGHT / self.geometry.wavelength
+        if not abs(frequency) < carrier:
+            raise InputError(
+                f"a baseband frequency must be smaller than the carrier, {carrier:.4g} Hz; got "
+                f"{frequency:.4g} Hz"
+            )
+        settings: dict[str, Any] = vars(self.geometry) | {
+            "wavelength": self.geometry.wavelength / (1 - frequency / carrier)
+        }
+        moved = copy.copy(self)
+        moved.geometry, moved._buffers = PerturbedGeometry(**settings, shift=shift), {}
+        moved._register_derived()
+        return moved
+
+    def largest_gain(self) -> float:
+        if self.method == "dense":
+            return super().largest_gain()
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        def gram(parts: np.ndarray) -> np.ndarray:
+            field = moved_to(torch.view_as_complex(torch.tensor(parts).reshape(-1, 2)), self.weights)
+            back = self.transposed(self(field).conj()).conj().resolve_conj()
+            return torch.view_as_real(back).flatten().cpu().double().numpy()
+
+        # Lanczos on WᴴW, in real and imaginary parts, needs only products with the hop.
+        size = 2 * self.num_inputs
+        start = np.random.default_rng(0).standard_normal(size)
+        operator = LinearOperator((size, size), matvec=gram, dtype=np.float64)
+        return float(eigsh(operator, k=1, v0=start, tol=1e-4, return_eigenvectors=False)[0]) ** 0.5
+
+    def _arguments(self) -> dict[str, Any]:
+        return vars(self.geometry) | {"method": self.method}
 
     def extra_repr(self) -> str:
         hop = self.geometry
-        planes = f"{hop.source.nx}×{hop.source.ny} → {hop.target.nx}×{hop.target.ny}"
-        passive = ", passive" if hop.passive else ""
-        return f"{planes}, gap={hop.gap / hop.wavelength:.3g}λ, {hop.kernel}{passive}, {self.method}"
-
-
-class Contact(nn.Module):
-    """Two planes that touch, so that each atom feeds only its opposite: the identity."""
-
-    def __init__(self, plane: Grid) -> None:
-        super().__init__()
-        self.source = self.target = plane
-
-    def forward(self, field: Tensor) -> Tensor:
-        return field
-
-    def transposed(self, rows: Tensor) -> Tensor:
-        """``rows @ identity``."""
-        return rows
-
-    def extra_repr(self) -> str:
-        return f"{self.source.nx}×{self.source.ny}"
+        medium = hop.kernel + ", passive" * hop.passive
+        return f"{super().extra_repr()}, gap={hop.gap / hop.wavelength:.3g}λ, {medium}, {self.method}"

@@ -1,21 +1,25 @@
 """One programmable metasurface."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
-from simtorch.nn.diffraction import Contact, Diffraction, as_field
+from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.hop import Contact, Hop
+from simtorch.nn.precision import WaveModule, as_field, as_phase, moved_to
 from simtorch.nn.quantizer import PhaseQuantizer
 from simtorch.optics.cells import UnitCell
 from simtorch.optics.grid import Grid
+from simtorch.values import storable
 
 _IDEAL_CELL = UnitCell()
 
 
-class MetasurfaceLayer(nn.Module):
+@storable
+class MetasurfaceLayer(WaveModule):
     """Diffract from ``source`` to ``target``, then multiply each atom by exp(j · phase).
 
     Args:
@@ -57,33 +61,49 @@ class MetasurfaceLayer(nn.Module):
     @classmethod
     def after(
         cls,
-        hop: Diffraction | Contact,
+        hop: Hop,
         bits: int | None = None,
         *,
         cell: UnitCell | None = None,
         batch_shape: Sequence[int] = (),
     ) -> Self:
-        """A layer behind an existing hop, which any number of layers can share."""
+        """A layer behind any :class:`Hop`, which any number of layers can share."""
         layer = cls.__new__(cls)
-        nn.Module.__init__(layer)
+        WaveModule.__init__(layer)
         layer._assemble(hop, bits, cell, batch_shape)
         return layer
 
     def _assemble(
-        self, hop: Diffraction | Contact, bits: int | None, cell: UnitCell | None, batch_shape: Sequence[int]
+        self, hop: Hop, bits: int | None, cell: UnitCell | None, batch_shape: Sequence[int]
     ) -> None:
-        self.hop = hop
+        if not isinstance(hop, Hop):
+            raise InputError(f"expected a Hop, such as LinearHop(matrix), got {type(hop).__name__}")
+        self.hop, self.size = hop, hop.num_outputs
         self.source, self.target = hop.source, hop.target
         self.cell = cell or _IDEAL_CELL
         self.quantizer = PhaseQuantizer(bits, codebook=self.cell.codebook)
-        self.phase = nn.Parameter(torch.zeros(*batch_shape, hop.target.size))
+        self.phase = nn.Parameter(self._like.new_zeros(*batch_shape, self.size))
 
     @property
     def diffraction(self) -> Tensor:
         """The fixed complex matrix ``[target.size, source.size]``."""
-        if isinstance(self.hop, Contact):
-            return torch.eye(self.target.size, dtype=self.phase.dtype.to_complex(), device=self.phase.device)
-        return self.hop.matrix()
+        return moved_to(self.hop.matrix(), self._like.new_empty(0, dtype=self._like.dtype.to_complex()))
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether :meth:`response` is a constant times exp(j · phase)."""
+        return self.cell.is_flat and self._responds_as_built()
+
+    def responds_like(self, other: "MetasurfaceLayer") -> bool:
+        """Whether either layer can round the other's phases and turn them into factors."""
+        same = self.cell == other.cell and self.quantizer.bits == other.quantizer.bits
+        return same and self._responds_as_built() and other._responds_as_built()
+
+    def _responds_as_built(self) -> bool:
+        kind, base = type(self), MetasurfaceLayer
+        inherited = kind.response is base.response and kind.transmission is base.transmission
+        plain = type(self.quantizer) is PhaseQuantizer
+        return inherited and plain and "response" not in vars(self) and "transmission" not in vars(self)
 
     def response(self, phase: Tensor) -> Tensor:
         """What a cell set to ``phase`` multiplies the field by: amplitude(phase) · exp(j · phase)."""
@@ -101,15 +121,46 @@ class MetasurfaceLayer(nn.Module):
 
     def transmission(self, phase: Tensor | None = None, *, quantize: bool = True) -> Tensor:
         """Each atom's complex factor ``[..., target.size]``, at the layer's own phases or the given ones."""
-        phase = self.phase if phase is None else phase
+        phase = as_phase(self.phase if phase is None else phase)
         return self.response(self.quantizer(phase) if quantize else phase)
 
     def forward(self, field: Tensor, phase: Tensor | None = None) -> Tensor:
         """Map ``[..., source.size]`` to ``[..., target.size]``. ``phase`` replaces the parameter."""
-        if phase is not None and phase.shape[-1:] != (self.target.size,):
-            raise InputError(f"expected phases of shape [..., {self.target.size}], got {list(phase.shape)}")
+        if phase is not None and phase.shape[-1:] != (self.size,):
+            raise InputError(f"expected phases of shape [..., {self.size}], got {list(phase.shape)}")
         factors = self.transmission(phase)
-        return self.hop(as_field(field, self.source.size, factors.dtype)) * factors
+        return self.hop(as_field(field, self.hop.num_inputs, factors.dtype)) * factors
+
+    def _arguments(self) -> dict[str, Any]:
+        shape = self.phase.shape[:-1]
+        return {"hop": self.hop, "bits": self.quantizer.bits, "cell": self.cell, "batch_shape": shape}
+
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> Self:
+        return cls.after(**arguments)
 
     def extra_repr(self) -> str:
         return f"phase={list(self.phase.shape)}"
+
+
+@storable
+class PhaseScreen(MetasurfaceLayer):
+    """A layer with no hop before it, such as a receiving SIM's first surface, which the incident wave hits.
+
+    Args:
+        grid: Its atoms.
+        bits: As for :class:`MetasurfaceLayer`, like ``cell`` and ``batch_shape``.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        bits: int | None = None,
+        *,
+        cell: UnitCell | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid must be a Grid, got {grid!r}")
+        WaveModule.__init__(self)
+        self._assemble(Contact(grid), bits, cell, batch_shape)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, check_count
-from simtorch.nn.derived import DerivedModule
+from simtorch.nn.precision import DerivedModule
 from simtorch.optics.cells import Codebook
 
 MAX_BITS = 16
@@ -111,6 +111,13 @@ class PhaseQuantizer(DerivedModule):
             raise InputError("continuous phases have no integer codes; give bits or a codebook")
         below, fraction = self._locate(phase)
         return self._codes[below + (fraction > 0.5)]
+
+    def places(self, phase: Tensor) -> Tensor:
+        """Where the state nearest each phase stands in :attr:`levels`."""
+        if self.codebook is None:
+            return self.codes(phase)
+        below, fraction = self._locate(phase)
+        return (below + (fraction > 0.5) - 1) % len(self.levels)
 
     def measured_amplitude(self, phase: Tensor) -> Tensor:
         """The codebook's amplitude, interpolated linearly between its states."""

@@ -1,14 +1,18 @@
 """The precoder."""
 
-import torch
-from torch import Tensor, nn
+from typing import Any
+
+from torch import Tensor
 
 from simtorch.errors import InputError, check_count
 from simtorch.nn.build import StackSpec, build_hops, build_stack
-from simtorch.nn.stack import Phases
+from simtorch.nn.phases import Phases
+from simtorch.nn.precision import WaveModule
+from simtorch.values import storable
 
 
-class SIM1(nn.Module):
+@storable
+class SIM1(WaveModule):
     """Symbol loading, power loading and block-diagonal precoding: x[k] = P[k] · √(feed_gain · ρ[k]) · s[k].
 
     Each subcarrier has an isolated branch, one row of atoms a layer: users → width → … → width → ports.
@@ -51,8 +55,8 @@ class SIM1(nn.Module):
         widths = [num_users, *[spec.width] * (spec.layers - 1), num_ports]
         hops = build_hops(spec, [(width, 1) for width in widths])
         self.stack = build_stack(spec, hops, (*designs, num_subcarriers))
-        self.register_buffer("power_loading", torch.ones(*designs, num_subcarriers, num_users))
-        self.register_buffer("feed_gain", torch.ones(designs))
+        self.register_buffer("power_loading", self._like.new_ones(*designs, num_subcarriers, num_users))
+        self.register_buffer("feed_gain", self._like.new_ones(designs))
 
     def matrix(self, phases: Phases | None = None) -> Tensor:
         """The precoding blocks P[k], ``[..., subcarriers, ports, users]``, without the power loading."""
@@ -75,3 +79,7 @@ class SIM1(nn.Module):
         # The square root's slope is infinite at zero, and water-filling does switch streams off.
         off = power == 0
         return self.stack(symbols * power.masked_fill(off, 1).sqrt().masked_fill(off, 0), phases)
+
+    def _arguments(self) -> dict[str, Any]:
+        sizes = {name: getattr(self, name) for name in ("num_users", "num_ports", "num_subcarriers", "spec")}
+        return sizes | {"num_realizations": len(self.feed_gain) if self.feed_gain.ndim else None}

@@ -1,23 +1,46 @@
 """Layers in a row."""
 
 import itertools
+import math
+import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
-from simtorch.hardware.draw import Faults
-from simtorch.nn.diffraction import Contact, Diffraction
+from simtorch.nn.cascade import Cascade, Step
+from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.hop import Hop
 from simtorch.nn.layer import MetasurfaceLayer
-
-Phases = Tensor | Sequence[Tensor]
-"""The phases of a stack: one tensor ``[..., atoms]`` for all layers end to end, or one tensor a layer."""
-
-_LINEAR = (MetasurfaceLayer, Diffraction, Contact)
+from simtorch.nn.linearity import check_linear, is_customised, random_like
+from simtorch.nn.phases import Layers, Phases
+from simtorch.values import storable
 
 
+class Errors(Protocol):
+    """How a built stack differs from its design. :mod:`simtorch.hardware` supplies them."""
+
+    @property
+    def reflects(self) -> bool:
+        """Whether they send waves backwards."""
+
+    def cascade(self, stack: "MetasurfaceStack", frequency: float = 0.0) -> Cascade:
+        """The built stack at a baseband frequency in hertz."""
+
+    def in_slots(self, stack: "MetasurfaceStack", factors: Sequence[Tensor], num_subcarriers: int) -> Tensor:
+        """Its matrices ``[..., slots, outputs, inputs]`` for ``factors`` ``[..., slots, atoms]``."""
+
+
+def hop_of(part: nn.Module) -> Hop | None:
+    """The propagation within a part of a stack; ``None`` for a module of another kind."""
+    if isinstance(part, MetasurfaceLayer):
+        return part.hop
+    return part if isinstance(part, Hop) else None
+
+
+@storable
 class MetasurfaceStack(nn.Sequential):
     """Layers and bare hops applied in turn. Indexable and iterable, like ``nn.Sequential``.
 
@@ -26,151 +49,222 @@ class MetasurfaceStack(nn.Sequential):
     the layers; such a stack has a forward pass but no matrix.
     """
 
-    faults: Faults | None = None
+    errors: Errors | None = None
     """Set while a :class:`Device` is attached. :meth:`forward` and :meth:`matrix` then include them."""
 
     def __init__(self, *modules: Any) -> None:
         super().__init__(*modules)
-        for index, (first, second) in enumerate(itertools.pairwise(self._parts())):
-            if (
-                isinstance(first, _LINEAR)
-                and isinstance(second, _LINEAR)
-                and first.target.size != second.source.size
-            ):
-                raise InputError(
-                    f"module {index} gives {first.target.size} values and module {index + 1} "
-                    f"expects {second.source.size}"
-                )
-
-    def _parts(self) -> Iterator[nn.Module]:
-        for module in self:
-            yield from module._parts() if isinstance(module, MetasurfaceStack) else (module,)
-
-    def _linear_parts(self) -> list[Any]:
-        parts = list(self._parts())
-        others = [type(part).__name__ for part in parts if not isinstance(part, _LINEAR)]
-        if others or not parts:
-            raise InputError(
-                f"only a stack of layers and hops has a matrix; this holds {', '.join(others) or 'nothing'}"
+        for index, (first, second) in enumerate(itertools.pairwise(map(hop_of, self.parts()))):
+            if first is not None and second is not None:
+                _check_joint(index, first, second)
+        hops = map(hop_of, self.parts())
+        lengths = [hop.geometry.wavelength for hop in hops if isinstance(hop, Diffraction)]
+        if lengths and not math.isclose(min(lengths), max(lengths), rel_tol=1e-6):
+            warnings.warn(
+                f"this stack joins hops of wavelength {min(lengths):.6g} m and {max(lengths):.6g} m; "
+                "give them all the same one, unless a module between them converts the frequency",
+                stacklevel=2,
             )
-        return parts
+
+    def parts(self) -> Iterator[nn.Module]:
+        """The modules in order, with nested stacks opened."""
+        for module in self:
+            yield from module.parts() if isinstance(module, MetasurfaceStack) else (module,)
+
+    def nested(self) -> Iterator["MetasurfaceStack"]:
+        """This stack and all that are nested in it."""
+        yield self
+        for module in self:
+            yield from module.nested() if isinstance(module, MetasurfaceStack) else ()
 
     @property
     def layers(self) -> list[MetasurfaceLayer]:
         """The programmable layers in order, those of nested stacks included."""
-        return [part for part in self._parts() if isinstance(part, MetasurfaceLayer)]
+        return [part for part in self.parts() if isinstance(part, MetasurfaceLayer)]
 
     @property
     def layer_sizes(self) -> list[int]:
         """Atoms in each of :attr:`layers`."""
-        return [layer.target.size for layer in self.layers]
+        return [layer.size for layer in self.layers]
 
     def phases(self) -> Tensor:
         """The parameters of all layers end to end, ``[..., atoms]``, radians, not rounded."""
-        return _pack([layer.phase for layer in self.layers])
+        return self._packed(None)
 
-    @torch.no_grad()
     def set_phases(self, phases: Phases) -> None:
         """Copy ``phases`` into the parameters."""
-        for layer, phase in zip(self.layers, self._packed(phases).split(self.layer_sizes, -1), strict=True):
-            layer.phase.copy_(phase)
+        Layers(self.layers).set_phases(phases)
 
     def quantize(self, phases: Phases | None = None) -> Tensor:
         """The phases that the hardware takes, ``[..., atoms]``: each rounded to its layer's nearest state."""
-        pieces = self._packed(phases).split(self.layer_sizes, -1)
-        return _pack([layer.quantizer(phase) for layer, phase in zip(self.layers, pieces, strict=True)])
+        return Layers(self.layers).quantize(phases)
 
     def transmissions(self, phases: Phases | None = None, *, quantize: bool = True) -> list[Tensor]:
         """Each layer's complex factors, ``[..., atoms of the layer]``."""
-        layers = self.layers
-        if phases is None:
-            return [layer.transmission(quantize=quantize) for layer in layers]
-        packed, first = self._packed(phases), layers[0]
-        sizes = [layer.target.size for layer in layers]
-        if all(layer.cell == first.cell and layer.quantizer.bits == first.quantizer.bits for layer in layers):
-            # Alike layers share one pass of rounding and trigonometry.
-            return list(first.transmission(packed, quantize=quantize).split(sizes, -1))
-        pieces = zip(layers, packed.split(sizes, -1), strict=True)
-        return [layer.transmission(phase, quantize=quantize) for layer, phase in pieces]
+        return Layers(self.layers).transmissions(phases, quantize=quantize)
 
     def forward(self, field: Tensor, phases: Phases | None = None) -> Tensor:
         """Map ``[..., inputs]`` to ``[..., outputs]``."""
-        if self.faults is not None:
-            return self.faults.propagate(list(self._parts()), self.transmissions(phases), field)
-        pieces = iter(() if phases is None else self._packed(phases).split(self.layer_sizes, -1))
-        for part in self._parts():
-            field = part(field, next(pieces, None)) if isinstance(part, MetasurfaceLayer) else part(field)
+        if self._acts_as_one():
+            return self.cascade().propagate(self.transmissions(phases), field)
+        pending = None if phases is None else iter(Layers(self.layers).split(phases))
+        for module in self:
+            if pending is not None and isinstance(module, MetasurfaceLayer):
+                field = module(field, next(pending))
+            elif pending is not None and isinstance(module, MetasurfaceStack) and module.layers:
+                field = module(field, [next(pending) for _ in module.layers])
+            else:
+                field = module(field)
         return field
 
     def matrix(self, phases: Phases | None = None, *, quantize: bool = True) -> Tensor:
         """The stack's operator ``[..., outputs, inputs]``; with ``quantize=False``, at unrounded phases."""
-        parts, factors = self._linear_parts(), self.transmissions(phases, quantize=quantize)
-        if self.faults is not None:
-            return self.faults.matrix(parts, factors)
-        # Start from the narrower side, and let every batch axis fold into one matrix product a hop.
-        if parts[-1].target.size <= parts[0].source.size:
-            return _walk_back(parts, factors)[-1]
-        *_, outputs = _walk_forward(parts, factors)
-        return outputs.mT
+        self.check_linear()
+        return self.cascade().matrix(self.transmissions(phases, quantize=quantize))
 
-    def factorize(self, transmissions: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each layer, the ``(after, before)`` with matrix = after · diag(transmission) · before.
+    def cascade(self, frequency: float = 0.0) -> Cascade:
+        """The hops and planes at a baseband frequency in hertz, with the errors of any :class:`Device`."""
+        if self.errors is not None:
+            return self.errors.cascade(self, frequency)
+        steps: list[Step] = []
+        for module in self:
+            if isinstance(module, MetasurfaceStack):
+                steps += module.cascade(frequency).steps if len(module) else ()
+                continue
+            hop = hop_of(module)
+            if hop is not None and frequency:
+                hop = hop.displaced(torch.zeros(3, dtype=torch.float64, device="cpu"), frequency)
+            steps.append(Step(module if hop is None else hop, isinstance(module, MetasurfaceLayer)))
+        return Cascade(steps, self.like())
 
-        A layer's transmission is read again after its pair has been given. So a solver that replaces it in
-        ``transmissions`` gets pairs for the later layers that include the change.
+    def check_one_device(self) -> None:
+        """Refuse errors that would hide those of a nested stack."""
+        if sum(stack.errors is not None for stack in self.nested()) > 1:
+            raise InputError("both a stack and a stack within it have a Device; detach one of them")
 
-        Returns:
-            Pairs of shapes ``[..., outputs, atoms of the layer]`` and ``[..., atoms of the layer, inputs]``.
-        """
-        if self.faults is not None:
-            raise InputError("only a nominal stack factorises; detach its Device first")
-        parts = self._linear_parts()
-        afters, befores = _walk_back(parts, transmissions)[-2::-1], _walk_forward(parts, transmissions)
-        return ((after, before.mT) for after, before in zip(afters, befores, strict=False))
+    def like(self) -> Tensor:
+        """An empty complex tensor with the stack's precision and device."""
+        hops = [hop for hop in map(hop_of, self.parts()) if hop is not None]
+        # A given matrix serves either precision, so it has the last say.
+        strict: list[Tensor] = [layer.phase for layer in self.layers[:1]] or [
+            hop._like for hop in hops if isinstance(hop, Diffraction)
+        ]
+        real = strict[0] if strict else hops[0]._like if hops else torch.empty(0)
+        return torch.empty(0, dtype=real.dtype.to_complex(), device=real.device)
+
+    def check_linear(self, *, again: bool = False) -> None:
+        """Refuse a stack whose forward pass is not the product of its hops and its layers' factors."""
+        parts = list(self.parts())
+        others = [type(part).__name__ for part in parts if hop_of(part) is None]
+        if others or not parts:
+            raise InputError(
+                f"only a stack of layers and hops has a matrix; this holds {', '.join(others) or 'nothing'}"
+            )
+        self.check_parts(again=again)
+
+    def check_parts(self, *, again: bool = False) -> None:
+        """Refuse a layer, hop or stack whose own code or hooks a :meth:`cascade` would leave out."""
+        for part in self.parts():
+            if (hop := hop_of(part)) is None:
+                continue
+            # A hop is fixed, so it is checked once. A layer's own code may depend on anything.
+            if is_customised(hop) and (again or not hop._checked):
+                _check_part(hop, hop, self.like())
+                hop._checked = True
+            if part is not hop and is_customised(part):
+                _check_part(part, hop, self.like())
+        for stack in self.nested():
+            if is_customised(stack) and not stack._checking and None not in map(hop_of, stack.parts()):
+                stack._check_whole()
+
+    _checking = False
+
+    def _check_whole(self) -> None:
+        # A user's forward pass may itself ask for the matrix.
+        self._checking = True
+        try:
+            matrix = self.cascade().matrix(self.transmissions())
+            check_linear(
+                type(self).__name__, self, matrix, "put the extra step in a LinearHop, or in the loss"
+            )
+        finally:
+            del self._checking
+
+    def _acts_as_one(self) -> bool:
+        """Whether the modules cannot simply be called in turn."""
+        if self.errors is not None:
+            return True
+        if not self._reflects():
+            return False
+        nested = all(isinstance(part, MetasurfaceStack) or not _reflecting(part) for part in self)
+        if nested and None in map(hop_of, self.parts()):
+            return False
+        self.check_linear()
+        return True
+
+    def _reflects(self) -> bool:
+        return (self.errors is not None and self.errors.reflects) or any(map(_reflecting, self))
 
     def _packed(self, phases: Phases | None) -> Tensor:
-        if phases is None:
-            return self.phases()
-        sizes = self.layer_sizes
-        if isinstance(phases, Tensor):
-            if phases.shape[-1:] != (sum(sizes),):
-                raise InputError(f"expected phases of shape [..., {sum(sizes)}], got {list(phases.shape)}")
-            return phases
-        if (given := [phase.shape[-1] for phase in phases]) != sizes:
-            raise InputError(f"expected phases for layers of {sizes} atoms, got {given}")
-        return _pack(phases)
+        return Layers(self.layers).packed(phases)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Errors belong to their Device, which could never take them off a copy.
+        return {name: value for name, value in super().__getstate__().items() if name != "errors"}
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"modules": dict(self._modules)}
+
+    @classmethod
+    def _from_arguments(cls, modules: dict[str, nn.Module]) -> Self:
+        stack = cls()
+        for name, module in modules.items():
+            stack.add_module(name, module)
+        return stack
 
 
-def _pack(phases: Sequence[Tensor]) -> Tensor:
-    batch = torch.broadcast_shapes(*(phase.shape[:-1] for phase in phases))
-    return torch.cat([phase.expand(*batch, -1) for phase in phases], dim=-1)
+def _reflecting(module: nn.Module) -> bool:
+    if isinstance(module, MetasurfaceStack):
+        return module._reflects()
+    return (hop := hop_of(module)) is not None and hop.reflections() is not None
 
 
-def _identity(size: int, parts: Sequence[Any], factors: Sequence[Tensor]) -> Tensor:
-    like = factors[0] if factors else parts[0].weights
-    return torch.eye(size, dtype=like.dtype, device=like.device)
+@torch.no_grad()
+def _check_part(part: nn.Module, hop: Hop, like: Tensor) -> None:
+    name, remedy = type(part).__name__, "override response(phase) for the atoms, or matrix() for a hop"
+    rows = random_like(like, 2, hop.num_outputs)
+    if not isinstance(part, MetasurfaceLayer):
+        check_linear(name, lambda field: part(field) @ rows.mT, hop.transposed(rows), remedy)
+        return
+    matrix = hop.transposed(rows * part.transmission().unsqueeze(-2))
+    check_linear(name, lambda field: part(field) @ rows.mT, matrix, remedy)
+    # At the zeros that a layer starts from, a wrong dependence on the phase would not show.
+    if isinstance(part.phase, nn.Parameter):
+        phase = math.pi * random_like(like.real, part.size)
+        matrix = hop.transposed(rows * part.transmission(phase))
+        check_linear(
+            name,
+            lambda field: torch.func.functional_call(part, {"phase": phase}, field) @ rows.mT,
+            matrix,
+            remedy,
+        )
 
 
-def _walk_forward(parts: Sequence[Any], factors: Sequence[Tensor]) -> Iterator[Tensor]:
-    """The field of each input ``[..., inputs, atoms]`` as it reaches each layer, then at the output."""
-    field, pending = _identity(parts[0].source.size, parts, factors), iter(factors)
-    for part in parts:
-        if isinstance(part, MetasurfaceLayer):
-            field = part.hop(field)
-            yield field
-            field = field * next(pending).unsqueeze(-2)
-        else:
-            field = part(field)
-    yield field
-
-
-def _walk_back(parts: Sequence[Any], factors: Sequence[Tensor]) -> list[Tensor]:
-    """The map ``[..., outputs, atoms]`` from behind each layer, last first, then from the input."""
-    rows, pending, seen = _identity(parts[-1].target.size, parts, factors), list(factors), []
-    for part in reversed(parts):
-        if isinstance(part, MetasurfaceLayer):
-            seen.append(rows)
-            rows = part.hop.transposed(rows * pending.pop().unsqueeze(-2))
-        else:
-            rows = part.transposed(rows)
-    return [*seen, rows]
+def _check_joint(index: int, first: Hop, second: Hop) -> None:
+    if first.num_outputs != second.num_inputs:
+        raise InputError(
+            f"module {index} gives {first.num_outputs} values and module {index + 1} expects "
+            f"{second.num_inputs}"
+        )
+    ends, starts, faults = first.target, second.source, []
+    if ends is not None and starts is not None:
+        if (ends.nx, ends.ny) != (starts.nx, starts.ny):
+            faults.append(f"planes of {ends.nx}×{ends.ny} and {starts.nx}×{starts.ny} atoms")
+        if not math.isclose(ends.pitch, starts.pitch, rel_tol=1e-6):
+            faults.append(f"pitches of {ends.pitch:.6g} m and {starts.pitch:.6g} m")
+    if faults:
+        warnings.warn(
+            f"modules {index} and {index + 1} meet with {' and '.join(faults)}, which no hardware can; "
+            "use the same Grid on both sides",
+            stacklevel=3,
+        )

@@ -3,9 +3,9 @@
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
-from simtorch.nn.modulators.sim2 import Modulator
+from simtorch.nn.modulators.base import Modulator
+from simtorch.nn.phases import Phases
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.stack import Phases
 
 
 class Transmitter(nn.Module):
@@ -13,7 +13,7 @@ class Transmitter(nn.Module):
 
     Args:
         sim1: The precoder.
-        sim2: A :class:`SIM2`, :class:`ShiftModulator` or :class:`IdealModulator`.
+        sim2: Any :class:`Modulator`.
     """
 
     def __init__(self, sim1: SIM1, sim2: Modulator) -> None:

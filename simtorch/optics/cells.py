@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Self
 
 from simtorch.errors import InputError, check_positive
+from simtorch.values import storable
 
 # Two states closer than this, in radians, cannot be told apart by their phase in single precision.
 _SAME_PHASE = 1e-4
 
 
+@storable
 @dataclass(frozen=True)
 class Codebook:
     """The measured states of a unit cell. A state's code is its position in the table.
@@ -59,6 +61,7 @@ class Codebook:
         return [code for _, code in kept]
 
 
+@storable
 @dataclass(frozen=True)
 class UnitCell:
     """An atom's amplitude as a function of its phase θ. The default is lossless.

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from simtorch.optics.geometry import Hop
+from simtorch.optics.geometry import Geometry
 from simtorch.optics.grid import Grid
 
 # Fields are transformed a few at a time, so that their padded planes stay in the cache.
 _CACHED_ENTRIES = 2**18
 
 
-def kernel_spectrum(hop: Hop) -> Tensor:
+def kernel_spectrum(hop: Geometry) -> Tensor:
     """DFT of the kernel over every atom-to-atom distance, padded so that nothing wraps around.
 
     Returns:

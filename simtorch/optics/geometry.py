@@ -14,7 +14,7 @@ _BYTES_PER_ENTRY = 112
 
 
 @dataclass(frozen=True)
-class Hop:
+class Geometry:
     """Two parallel planes on one axis and the medium between them. See :class:`simtorch.Diffraction`."""
 
     source: Grid

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import check_count, check_positive
+from simtorch.values import storable
 
 SPEED_OF_LIGHT = 299_792_458.0
 
 
+@storable
 @dataclass(frozen=True)
 class Grid:
     """A rectangular plane of atoms, centred on the optical axis. Atom (ix, iy) has index ``iy * nx + ix``.

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from simtorch.optics.geometry import Hop, clip_gain
+from simtorch.optics.geometry import Geometry, clip_gain
 from simtorch.optics.grid import Grid
 from simtorch.optics.kernels import Length
 
 
 @dataclass(frozen=True, kw_only=True)
-class PerturbedHop(Hop):
+class PerturbedGeometry(Geometry):
     """A hop whose target plane has moved by ``shift``, (x, y, z) in metres. Differentiable in the shift."""
 
     shift: Tensor

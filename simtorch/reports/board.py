@@ -8,7 +8,6 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
 from simtorch.designs.design import Design
-from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.reports.maps import operator_figure
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import dotted
@@ -59,14 +58,14 @@ class Board(TensorBoardLogger):
         if settings.sim1.is_wave:
             maps = [arrays[f"sim1_phase_{number + 1}"][0] for number in range(settings.sim1.layers)]
             self.experiment.add_figure("sim1/phases", _phase_maps(maps, "SIM₁, first channel"), close=False)
-        if isinstance(modulator := design.modulator(), WaveModulator):
+        if settings.sim2.is_wave:
             slot = system.cp + 1 % system.subcarriers
             rows = [system.subcarriers] * (settings.sim2.layers - 1) + [1]
             maps = [
                 arrays[f"sim2_phase_{index + 1}"][slot].reshape(count, -1) for index, count in enumerate(rows)
             ]
             self.experiment.add_figure("sim2/phases", _phase_maps(maps, f"SIM₂, slot {slot}"), close=False)
-            figure = operator_figure(modulator.operator().detach().numpy(), system.cp)
+            figure = operator_figure(design.modulator().operator().detach().numpy(), system.cp)
             self.experiment.add_figure("sim2/operator", figure, close=False)
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from simtorch.designs.design import Design
-from simtorch.link.ofdm import ideal_operator
+from simtorch.nn.modulators.ofdm import ideal_operator
 from simtorch.plots.style import add_colorbar, draw_levels, new_figure
 
 # A map of more streams than this has cells too small to see.

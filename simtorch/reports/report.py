@@ -10,7 +10,6 @@ from simtorch.designs.design import Design
 from simtorch.intervals import estimate
 from simtorch.link.budget import link_budget
 from simtorch.link.rate import decibels
-from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
 from simtorch.reports.maps import LEAKAGE_CAPTION, draw_leakage, leakage_map, operator_figure
 from simtorch.reports.page import Section, render_page, settings_section
@@ -37,7 +36,7 @@ def design_report(design: Design, metrics: Mapping[str, Any]) -> bytes:
             Table(("transmitter", "sum rate (bit/s/Hz)", "this design's lead, channel by channel"), rows),
         ),
     ]
-    if isinstance(modulator := design.modulator(), WaveModulator):
+    if not (modulator := design.modulator()).is_ideal:
         figure = operator_figure(modulator.operator().detach().numpy(), modulator.cp_length)
         sections.append(Section("The modulator against ideal OFDM", png=figure_bytes(figure)))
     figure, (axes,) = new_figure(height=4.6)

@@ -13,27 +13,13 @@ from matplotlib.figure import Figure
 from simtorch.designs.design import Design
 from simtorch.designs.metrics import largest_hop_gain, rate_notes
 from simtorch.designs.scoring import Score, crossed_estimate
+from simtorch.hardware.impairments import KINDS
 from simtorch.intervals import Estimate
 from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
 from simtorch.reports.page import Section, render_page, settings_section
 from simtorch.reports.report import budget_sections, budget_table
 from simtorch.reports.tables import Table
 
-# Each key's axis label, and the factor that puts it in that label's unit.
-_AXES = {
-    "phase_noise_deg": ("Phase noise (°)", 1),
-    "phase_jitter_deg": ("Phase jitter (°)", 1),
-    "stuck_fraction": ("Stuck atoms (%)", 100),
-    "misalignment_wavelengths": ("Misalignment (% of λ)", 100),
-    "gap_error_wavelengths": ("Gap error (% of λ)", 100),
-    "settling": ("Unsettled step (%)", 100),
-    "bandwidth_hz": ("Dispersion over (GHz)", 1e-9),
-    "reflection": ("Reflection amplitude", 1),
-    "mutual_coupling": ("Mutual coupling", 1),
-    "csi_error": ("CSI error ε", 1),
-    "loss_db": ("Added loss a layer (dB)", 1),
-    "amplitude_dip": ("Amplitude dip (%)", 100),
-}
 _INTERVALS = (
     "Bands and brackets are 95 % confidence intervals of the mean, over both channels and draws. Digital ZF "
     "has ideal hardware and the same CSI. Nothing is recalibrated."
@@ -143,13 +129,12 @@ class Findings:
         columns = math.ceil(len(self.curves) / rows)
         figure, panels = new_figure(rows, columns, height=1.7 * rows + 0.8, sharey=True)
         for axes, (name, curve) in zip(panels, self.curves.items(), strict=False):
-            label, factor = _AXES[name]
-            sizes = factor * np.array(list(curve))
+            sizes = KINDS[name].axis_scale * np.array(list(curve))
             for index, (series, key) in enumerate((("This design", "rate"), ("Digital ZF", "zf_rate"))):
                 mean, low, high = np.array([crossed_estimate(getattr(at, key)) for at in curve.values()]).T
                 (line,) = axes.plot(sizes, mean, label=series, **series_style(index, markersize=3))
                 axes.fill_between(sizes, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
-            axes.set_xlabel(label)
+            axes.set_xlabel(KINDS[name].label)
         for axes in panels[len(self.curves) :]:
             axes.remove()
         panels[0].set_ylim(bottom=0)

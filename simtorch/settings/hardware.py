@@ -8,12 +8,16 @@ from simtorch.channels.models import noise_power
 from simtorch.errors import InputError
 from simtorch.link.rate import dbm_to_watts
 from simtorch.nn.build import StackSpec
-from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, Modulator, ShiftModulator
+from simtorch.nn.modulators.base import IdealModulator, Modulator
+from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
+from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.quantizer import MAX_BITS
 from simtorch.nn.sim1 import SIM1
 from simtorch.optics.grid import SPEED_OF_LIGHT
 from simtorch.settings.cells import Cell
 from simtorch.settings.schema import Settings
+
+_MODULATORS = {"fitted": SIM2, "shift": ShiftModulator}
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Wavelengths = Annotated[float, Field(ge=0.01, le=1000)]
@@ -100,6 +104,11 @@ class Modulation(Stack):
     seed: Seed
     load: str | None
 
+    @property
+    def is_wave(self) -> bool:
+        """Whether the modulator is made of metasurfaces."""
+        return self.kind != "ideal"
+
 
 class Hardware(Settings):
     """A transmitter and its power budget. A saved design needs no other settings."""
@@ -115,6 +124,11 @@ class Hardware(Settings):
         """Watts."""
         return dbm_to_watts(self.power_dbm)
 
+    @property
+    def metasurfaces(self) -> tuple[str, ...]:
+        """Which of ``"sim1"`` and ``"sim2"`` are made of them."""
+        return tuple(name for name in ("sim1", "sim2") if getattr(self, name).is_wave)
+
     def build_sim1(self, num_realizations: int) -> SIM1:
         """A blank SIM₁."""
         system, spec = self.system, self.sim1.spec(self.system.wavelength, self.sim1.kernel)
@@ -123,8 +137,9 @@ class Hardware(Settings):
     def build_sim2(self) -> Modulator:
         """A blank modulator."""
         sizes = self.system.ports, self.system.subcarriers, self.system.cp
-        if self.sim2.kind == "ideal":
-            return IdealModulator(*sizes)
-        return (SIM2 if self.sim2.kind == "fitted" else ShiftModulator)(
-            *sizes, self.sim2.spec(self.system.wavelength)
-        )
+        return self.build_wave_sim2() if self.sim2.is_wave else IdealModulator(*sizes)
+
+    def build_wave_sim2(self) -> WaveModulator:
+        """The same, where it is known to be made of metasurfaces."""
+        sizes = self.system.ports, self.system.subcarriers, self.system.cp
+        return _MODULATORS[self.sim2.kind](*sizes, self.sim2.spec(self.system.wavelength))

@@ -1,65 +1,92 @@
 """The sizes of impairments as the command line spells them, for scoring and for robust training."""
 
-import math
-from typing import Annotated
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, create_model
 
 from simtorch.errors import InputError
-from simtorch.hardware.impairments import Imperfections
+from simtorch.hardware.impairments import DEVICE_KINDS, KINDS, TRAINED_KINDS, Impairments, Kind
 from simtorch.settings.hardware import Hardware
 from simtorch.settings.schema import Settings
 from simtorch.solvers.robust import Hardening
 
-Degrees = Annotated[float, Field(ge=0, le=360)]
-Share = Annotated[float, Field(ge=0, le=1)]
-BelowOne = Annotated[float, Field(ge=0, lt=1)]
-Wavelengths = Annotated[float, Field(ge=0, le=1000)]
 
+class ImpairmentSettings(Settings):
+    """A size for each key of some impairments."""
 
-class Impairments(Settings):
-    """The keys of conf/impairments.yaml."""
+    if TYPE_CHECKING:
 
-    phase_noise_deg: Degrees = 0.0
-    phase_jitter_deg: Degrees = 0.0
-    stuck_fraction: Share = 0.0
-    misalignment_wavelengths: Wavelengths = 0.0
-    gap_error_wavelengths: Wavelengths = 0.0
-    settling: BelowOne = 0.0
-    bandwidth_hz: Annotated[float, Field(ge=0)] = 0.0
-    reflection: BelowOne = 0.0
-    mutual_coupling: BelowOne = 0.0
-    csi_error: Share = 0.0
+        def __getattr__(self, key: str) -> float: ...
 
-    def imperfections(self, wavelength: float) -> Imperfections:
-        """Those of the hardware, in radians and metres."""
-        return Imperfections(
-            phase_noise=math.radians(self.phase_noise_deg),
-            phase_jitter=math.radians(self.phase_jitter_deg),
-            misalignment=self.misalignment_wavelengths * wavelength,
-            gap_error=self.gap_error_wavelengths * wavelength,
-            bandwidth=self.bandwidth_hz,
-            **self.model_dump(include={"stuck_fraction", "settling", "reflection", "mutual_coupling"}),
+    def active(self) -> Iterator[tuple[str, Kind]]:
+        """The keys that are not zero."""
+        return ((key, kind) for key, kind in KINDS.items() if getattr(self, key, 0))
+
+    def of_device(self, wavelength: float) -> Impairments:
+        """Those of a :class:`Device`, in radians and metres."""
+        return Impairments(
+            **{
+                name: kind.to_si(getattr(self, kind.key(name)), wavelength)
+                for name, kind in DEVICE_KINDS.items()
+            }
         )
 
     def check_against(self, hardware: Hardware, group: str) -> None:
         """Refuse sizes that this hardware cannot have. ``group`` is the key that holds them."""
-        built = {"sim1": hardware.sim1.is_wave, "sim2": hardware.sim2.kind != "ideal"}
-        for name in filter(built.get, built):
+        for name in hardware.metasurfaces:
             if self.gap_error_wavelengths > (gap := getattr(hardware, name).gap_wavelengths) / 3:
                 raise InputError(
                     f"{group}.gap_error_wavelengths={self.gap_error_wavelengths:g} is more than a third of "
                     f"{name}.gap_wavelengths={gap:g}"
                 )
-        if built["sim2"] and self.bandwidth_hz >= 2 * hardware.system.carrier_hz:
+        if hardware.sim2.is_wave and self.bandwidth_hz >= 2 * hardware.system.carrier_hz:
             raise InputError(
                 f"{group}.bandwidth_hz={self.bandwidth_hz:g} must be below twice "
                 f"system.carrier_hz={hardware.system.carrier_hz:g}"
             )
 
 
-class Robust(Impairments):
+def _keys(kinds: dict[str, Kind]) -> type[ImpairmentSettings]:
+    fields: dict[str, Any] = {
+        key: (Annotated[float, Field(ge=0, le=kind.at_most, lt=kind.below)], 0.0)
+        for key, kind in kinds.items()
+    }
+    return create_model("Sizes", __base__=ImpairmentSettings, **fields)
+
+
+if TYPE_CHECKING:
+    _Scored = ImpairmentSettings
+    _Trained = ImpairmentSettings
+else:
+    _Scored, _Trained = _keys(KINDS), _keys(TRAINED_KINDS)
+
+
+class ScoredImpairments(_Scored):
+    """The ``impairments`` keys of ``simtorch evaluate``."""
+
+
+class TrainedImpairments(_Trained):
     """The ``robust`` group: what to train for, and how hard in each stage."""
 
     sim2: Hardening
     sim1: Hardening
+
+    def ignored(self, sim1: str, sim2: str) -> list[str]:
+        """The keys that neither stage would train for, with these kinds of precoder and modulator."""
+        trained = ("sim1",) * (sim1 == "optimized") + ("sim2",) * (sim2 != "ideal")
+        return [
+            key
+            for key, kind in self.active()
+            if not ("sim1" in trained if kind.acts_on == "channel" else kind.can_act(trained))
+        ]
+
+    def check_against(self, hardware: Hardware, group: str) -> None:
+        super().check_against(hardware, group)
+        sim1, sim2 = hardware.sim1.kind, hardware.sim2.kind
+        for key in self.ignored(sim1, sim2):
+            raise InputError(
+                f"{group}.{key} would be ignored with sim1={sim1} sim2={sim2}: only sim1=optimized and a "
+                "metasurface SIM2 are trained, and only the first for the channel; choose one, or leave it "
+                "at 0"
+            )

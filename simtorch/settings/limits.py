@@ -16,7 +16,7 @@ def _sim1_atoms(hardware: Hardware) -> int:
 def _bytes_per_realization(hardware: Hardware) -> int:
     system, atoms = hardware.system, _sim1_atoms(hardware)
     newton = 48 * min(atoms, WINDOW) ** 2 + 96 * atoms * system.ports if hardware.sim1.is_wave else 0
-    leaks = 64 * system.subcarriers * system.users * system.ports if hardware.sim2.kind != "ideal" else 0
+    leaks = 64 * system.subcarriers * system.users * system.ports if hardware.sim2.is_wave else 0
     return system.subcarriers * (newton + leaks + 256 * system.ports**2)
 
 
@@ -32,7 +32,7 @@ def check_fits(hardware: Hardware, num_realizations: int) -> None:
     """Refuse a design that the machine's free memory cannot hold, before anything is allocated."""
     system, sim2 = hardware.system, hardware.sim2
     slots, inputs = system.subcarriers + system.cp, system.ports * system.subcarriers
-    if sim2.kind != "ideal":
+    if sim2.is_wave:
         plane = max(sim2.width, system.ports) * system.subcarriers
         atoms, fitted = sim2.layers * plane, system.subcarriers if sim2.kind == "fitted" else 1
         training = 64 * fitted * system.ports * atoms + 96 * fitted * inputs * plane

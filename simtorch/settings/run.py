@@ -7,7 +7,7 @@ from torch import Tensor
 
 from simtorch.settings.channels import ChannelSettings, build_channels
 from simtorch.settings.hardware import Hardware, Seed
-from simtorch.settings.impairments import Robust
+from simtorch.settings.impairments import TrainedImpairments
 from simtorch.settings.schema import Settings
 from simtorch.solvers.layerwise import PaperRecipe
 from simtorch.solvers.recipe import Recipe
@@ -40,7 +40,7 @@ class RunSettings(Hardware):
     loading: Literal["fp", "water_filling", "uniform"]
     solver: Annotated[LightningSolver | PaperSolver, Field(discriminator="kind")]
     channel: ChannelSettings
-    robust: Robust | None = None
+    robust: TrainedImpairments | None = None
 
     @model_validator(mode="after")
     def _check_robust(self) -> Self:

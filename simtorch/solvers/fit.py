@@ -1,18 +1,22 @@
 """Fit any stack to any matrix."""
 
+import warnings
 from dataclasses import dataclass, replace
 
-import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.nn.modulators.sim2 import WaveModulator
+from simtorch.nn.linearity import uncompiled
+from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.solvers.layerwise import PaperRecipe
-from simtorch.solvers.problems import FitProblem, start_phases
+from simtorch.solvers.problems.base import start_phases
+from simtorch.solvers.problems.fit import FitProblem, ModulatorProblem
 from simtorch.solvers.recipe import Recipe
-from simtorch.solvers.solve import solve
+from simtorch.solvers.solve import solve, solving
 from simtorch.solvers.stages.newton import WINDOW
+from simtorch.solvers.tunable import Tunable
 
 MODULATOR_RECIPE = Recipe(steps=3000, learning_rate=1.2)
 
@@ -32,7 +36,7 @@ class FitResult:
 
 def fit_operator(
     stack: MetasurfaceStack,
-    target: Tensor,
+    target: Tensor | ArrayLike,
     scale: str = "global",
     seed: int = 0,
     *,
@@ -40,7 +44,8 @@ def fit_operator(
 ) -> FitResult:
     """Choose a stack's phases, in place, so that its matrix is ``target`` up to output gains.
 
-    The fit starts from seeded phases, not from the stack's own. Layers with ``bits`` end on their states.
+    The fit starts from seeded phases, not from the stack's own. Layers with ``bits`` end on their states,
+    and frozen layers are left as they are.
 
     Args:
         stack: Layers and hops. With batched phases, each entry is fitted separately.
@@ -49,32 +54,48 @@ def fit_operator(
         seed: Seeds the start.
         recipe: The effort. The default is ``Recipe()``, without its second-order stages above 10,000 atoms.
     """
-    if not isinstance(stack, MetasurfaceStack) or not stack.layers:
-        raise InputError("fit_operator needs a MetasurfaceStack with at least one MetasurfaceLayer")
-    if recipe is None:
-        large = sum(stack.layer_sizes) > 2 * WINDOW
-        recipe = replace(Recipe(), newton_steps=0, rounding=None) if large else Recipe()
-    return _fit(stack, torch.as_tensor(target), scale, seed, recipe)
+    with solving():
+        tunable = Tunable(stack)
+        if recipe is None:
+            large = sum(tunable.layer_sizes) > 2 * WINDOW
+            recipe = replace(Recipe(), newton_steps=0, rounding=None) if large else Recipe()
+        problem = FitProblem(tunable, target, start_phases(tunable.phases(), seed), scale, _weight(recipe))
+        solve(problem, recipe, seed)
+        return FitResult(problem.measure(), problem.gains())
 
 
 def fit_modulator(
     modulator: WaveModulator, seed: int = 0, *, recipe: Recipe | PaperRecipe | None = None
 ) -> FitResult:
-    """Fit a :class:`SIM2` or :class:`ShiftModulator` to the IDFT, in place, and set its β.
+    """Fit a :class:`WaveModulator`, such as :class:`SIM2`, to the IDFT, in place, and set its β.
 
-    The default recipe is that of ``simtorch run``. The result covers the fitted slots, without the prefix.
+    The default recipe is that of ``simtorch run``. The NMSE covers all K slots after the prefix, also those
+    that are derived from the fitted ones; a warning says when they are much worse.
     """
-    return _fit(modulator, None, "row", seed, recipe or MODULATOR_RECIPE)
+    modulator, recipe = uncompiled(modulator), recipe or MODULATOR_RECIPE
+    with solving():
+        tunable = tunable_modulator(modulator)
+        problem = ModulatorProblem(modulator, tunable, start_phases(tunable.phases(), seed), _weight(recipe))
+        solve(problem, recipe, seed)
+        result, fitted = FitResult(problem.measure(), problem.gains()), problem.fitted_slots_db()
+    if result.nmse_db > max(fitted + 3, -100):
+        warnings.warn(
+            f"the fitted slots reach {fitted:.1f} dB, and the whole {type(modulator).__name__} only "
+            f"{result.nmse_db:.1f} dB, so it leaves ICI: the other slots do not follow from them exactly. A "
+            "ramp is exact only on a flat amplitude and on states that K divides; SIM2 fits every slot",
+            stacklevel=2,
+        )
+    return result
 
 
-def _fit(
-    model: MetasurfaceStack | WaveModulator,
-    target: Tensor | None,
-    scale: str,
-    seed: int,
-    recipe: Recipe | PaperRecipe,
-) -> FitResult:
-    weight = recipe.throughput_weight if isinstance(recipe, Recipe) else None
-    problem = FitProblem(model, target, start_phases(model.phases(), seed), scale, weight)
-    solve(problem, recipe, seed)
-    return FitResult(problem.measure(), problem.gains())
+def tunable_modulator(modulator: WaveModulator) -> Tunable:
+    """The layers of a modulator's fitted slots."""
+    if not isinstance(modulator, WaveModulator):
+        raise InputError(
+            f"only a WaveModulator, such as SIM2, has phases to fit; got {type(modulator).__name__}"
+        )
+    return Tunable(*modulator.stacks(), slots=True)
+
+
+def _weight(recipe: Recipe | PaperRecipe) -> float | None:
+    return getattr(recipe, "throughput_weight", None)

@@ -8,14 +8,15 @@ import torch
 from simtorch.errors import check_count, check_positive, check_share
 from simtorch.solvers.objectives.base import slope
 from simtorch.solvers.objectives.quadratic import phase_gradient
-from simtorch.solvers.problems import Problem
-from simtorch.solvers.recipe import Guard
+from simtorch.solvers.problems.base import Guard, Problem
 from simtorch.solvers.stages.ebcd import sweep_layer
+from simtorch.values import storable
 
 # The learning rate falls geometrically to this part of its first value.
 _FINAL_RATE = 0.1
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class PaperRecipe:
     """The effort spent by the paper's Algorithm 1. The defaults are those of ``solver=paper`` for SIM₁.
@@ -62,20 +63,22 @@ def solve_layerwise(
             problem.alternate()
         objective = problem.objective()
         quadratic = objective.quadratic(objective.matrix(problem.phases))
+        assert quadratic is not None
         factors = stack.transmissions(problem.phases, quantize=False)
-        for index, (after, before) in enumerate(stack.factorize(factors)):
+        for index, cut in enumerate(stack.cuts(factors)):
             layer, phase, optimizer = stack.layers[index], pieces[index], optimizers[index]
             optimizer.param_groups[0]["lr"] = recipe.learning_rate * _FINAL_RATE ** (number / recipe.rounds)
             for _ in range(recipe.steps):
                 factor = layer.response(phase)
-                pull = quadratic.pull(after, before, (after * factor.unsqueeze(-2)) @ before)
+                pull = quadratic.pull(cut.after, cut.before, cut.matrix(factor))
                 phase.grad = phase_gradient(pull, slope(layer, phase, factor)).contiguous()
                 optimizer.step()
             if number >= recipe.warmup_share * recipe.rounds and layer.quantizer.is_discrete:
                 phase.copy_(layer.quantizer.nearest(phase))
                 if recipe.ebcd:
-                    phase.copy_(sweep_layer(layer, phase, quadratic, after, before))
+                    phase.copy_(sweep_layer(layer, phase, quadratic, cut))
             factors[index] = layer.response(phase)
         problem.move_to(torch.cat(pieces, -1))
         report(guard.check(problem.measure(quantize=False)))
+    problem.settle()
     problem.export()

@@ -1,4 +1,4 @@
-"""Robust training: tune a finished design for its mean over imperfections drawn anew in every step."""
+"""Robust training: tune a finished design for its mean over impairments drawn anew in every step."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,20 +10,26 @@ from torch import Tensor
 
 from simtorch.errors import InputError, check_choice, check_count, check_positive
 from simtorch.hardware.device import Device
-from simtorch.hardware.impairments import Imperfections
+from simtorch.hardware.impairments import Impairments
 from simtorch.link.csi import draw_true_channel, known_part
-from simtorch.link.ofdm import coupling_matrix, ideal_operator
 from simtorch.link.power import LOADINGS, update_loading
 from simtorch.link.rate import Link, unit_sum
-from simtorch.nn.modulators.sim2 import Modulator, WaveModulator
+from simtorch.nn.modulators.base import Modulator
+from simtorch.nn.modulators.ofdm import add_prefix, coupling_matrix
+from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.sim1 import SIM1
-from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
+from simtorch.renamed import formerly
+from simtorch.solvers.fit import tunable_modulator
 from simtorch.solvers.objectives.operator import nmse, output_gains
-from simtorch.solvers.problems import FitProblem, check_link
-from simtorch.solvers.recipe import Recipe, round_phases, sweep_phases
+from simtorch.solvers.problems.fit import FitProblem, idft_rows, shared_gains
+from simtorch.solvers.problems.precoder import check_link
+from simtorch.solvers.recipe import Recipe
+from simtorch.solvers.solve import finishing_stages
 from simtorch.solvers.stages.newton import Advance
 from simtorch.solvers.stages.rounding import Rounding
+from simtorch.solvers.tunable import Tunable
+from simtorch.values import storable
 
 # The tuned design and its start are compared on this many common pairs of draws.
 _TRIAL_DRAWS = 16
@@ -31,6 +37,7 @@ _TRIAL_DRAWS = 16
 _REVIVAL = 1e-2
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class Hardening:
     """The effort of robust training.
@@ -48,15 +55,16 @@ class Hardening:
         check_positive("learning_rate", self.learning_rate)
 
 
+@formerly(imperfections="impairments")
 def harden_modulator(
     modulator: WaveModulator,
-    imperfections: Imperfections,
+    impairments: Impairments,
     *,
     effort: Hardening | None = None,
     seed: int = 0,
     advance: Advance | None = None,
 ) -> None:
-    """Lower a fitted modulator's mean NMSE under ``imperfections``, in place, and set its β.
+    """Lower a fitted modulator's mean NMSE under ``impairments``, in place, and set its β.
 
     β is that of the nominal hardware. A gain common to all slots and ports is no error, since a receiver
     learns it. The fit is left as it was unless the rounded result beats it on further draws.
@@ -64,20 +72,19 @@ def harden_modulator(
     Args:
         advance: Is told each fraction of the steps as it is done.
     """
-    if not isinstance(modulator, WaveModulator):
-        raise InputError(f"harden_modulator needs a SIM2 or a ShiftModulator, got {type(modulator).__name__}")
-    stack, start = modulator.stack, modulator.phases().detach()
-    sizes = modulator.num_ports, modulator.num_subcarriers, modulator.cp_length
-    ideal = ideal_operator(*sizes, dtype=start.dtype.to_complex(), device=start.device)
-    fitted = ideal[modulator.cp_length :][: len(start)]
+    stack, rows = tunable_modulator(modulator), idft_rows(modulator)
+    start, ideal = stack.phases(), add_prefix(rows, modulator.cp_length, dim=0)
 
-    def beta(phases: Tensor) -> Tensor:
-        return output_gains(stack.matrix(phases, quantize=False), fitted)
+    def matrix(phases: Tensor) -> Tensor:
+        return modulator.matrix(stack.with_frozen(phases), quantize=False)
+
+    def beta(body: Tensor) -> Tensor:
+        return shared_gains(body, rows[: len(body)], len(start))
 
     def error(phases: Tensor, draws: torch.Generator) -> Tensor:
-        gains = beta(phases)[(torch.arange(len(ideal)) - modulator.cp_length) % len(start)]
-        with Device(modulator, imperfections, draws) as device:
-            pair = torch.stack([modulator.matrix(phases, quantize=False) for _ in _both_signs(device)])
+        gains = modulator.in_every_slot(beta(stack.matrix(phases, quantize=False)))
+        with Device(modulator, impairments, draws) as device:
+            pair = torch.stack([matrix(phases) for _ in _both_signs(device)])
         realised, wanted = (gains.unsqueeze(-1) * pair).flatten(1, 2), ideal.flatten(0, 1)
         common = output_gains(realised.detach(), wanted, "global")
         return nmse(common.unsqueeze(-1) * realised, wanted).mean()
@@ -88,14 +95,15 @@ def harden_modulator(
         tuned, start = _round_to_own_matrix(stack, phases, "row", seed), stack.quantize(start)
         errors = [_mean(error, (trial,), seed) for trial in (tuned, start)]
         chosen = tuned if errors[0] < errors[1] else start
-        modulator.set_phases(chosen)
-        modulator.set_beta(beta(chosen))
+        stack.write(chosen)
+        modulator.set_beta(beta(modulator.matrix()[modulator.cp_length :]))
 
 
+@formerly(imperfections="impairments")
 def harden_precoder(
     sim1: SIM1,
     link: Link,
-    imperfections: Imperfections | None = None,
+    impairments: Impairments | None = None,
     *,
     csi_error: float = 0.0,
     modulator: Modulator | None = None,
@@ -104,7 +112,7 @@ def harden_precoder(
     seed: int = 0,
     advance: Advance | None = None,
 ) -> None:
-    """Raise a designed SIM₁'s mean sum rate under ``imperfections`` and CSI error, in place.
+    """Raise a designed SIM₁'s mean sum rate under ``impairments`` and CSI error, in place.
 
     A channel keeps its design unless the rounded result beats it on further draws.
 
@@ -116,10 +124,13 @@ def harden_precoder(
         advance: Is told each fraction of the steps as it is done.
     """
     check_choice("loading", loading, LOADINGS)
-    stack, start = sim1.stack, sim1.stack.phases().detach()
+    if not isinstance(sim1, SIM1):
+        raise InputError(f"harden_precoder needs a SIM1, got {type(sim1).__name__}")
+    stack = Tunable(sim1.stack)
+    start = stack.phases()
     check_link(sim1, link)
-    link, sizes = link.to(start), imperfections or Imperfections()
-    varying = modulator if isinstance(modulator, WaveModulator) and sizes != Imperfections() else None
+    link, sizes = link.to(start), impairments or Impairments()
+    varying = modulator if modulator is not None and modulator.stacks() and sizes != Impairments() else None
     model = sim1 if varying is None else Transmitter(sim1, varying)
     known = known_part(link.channel, csi_error)
 
@@ -129,7 +140,9 @@ def harden_precoder(
         with Device(model, sizes, draws) as device:
             for sign in _both_signs(device):
                 drawn = _drawn_link(link, known + sign * unknown, varying)
-                rates.append(drawn.sum_rate(stack.matrix(phases, quantize=False), shares))
+                rates.append(
+                    drawn.sum_rate(sim1.stack.matrix(stack.with_frozen(phases), quantize=False), shares)
+                )
         return torch.stack(rates).mean(0)
 
     first_shares = unit_sum(sim1.power_loading)
@@ -154,7 +167,7 @@ def harden_precoder(
         shares = shares_at(tuned)
         after, before = (_mean(rate, design, seed) for design in ((tuned, shares), (start, first_shares)))
         wins = (after > before)[..., None, None]
-        stack.set_phases(torch.where(wins, tuned, start))
+        stack.write(torch.where(wins, tuned, start))
         watts, feed_gain = link.to_watts(sim1.matrix(), torch.where(wins, shares, first_shares))
         sim1.power_loading.copy_(watts)
         sim1.feed_gain.copy_(feed_gain)
@@ -166,20 +179,20 @@ def _both_signs(device: Device) -> Iterator[int]:
     The pair cancels a gradient's first-order noise, which would drown the second-order part that is wanted.
     """
     yield 1
-    for faults in device.faults:
-        for errors in (faults.phase_errors, faults.jitter, faults.offsets, faults.gap_errors):
-            errors.neg_()
+    for draw in device.draws:
+        draw.mirror()
     yield -1
 
 
 @torch.no_grad()
-def _drawn_link(link: Link, channel: Tensor, modulator: WaveModulator | None) -> Link:
+def _drawn_link(link: Link, channel: Tensor, modulator: Modulator | None) -> Link:
     """The link over ``channel``, with the coupling of a modulator's present draw if there is one."""
-    if modulator is None:
-        return link.with_channel(channel)
-    coupling = coupling_matrix(modulator.operator(), link.cp_length)
-    budget = link.power, link.noise_power, link.cp_length
-    return Link(channel, *budget, coupling=coupling, accounting=link.accounting)
+    link = link.with_channel(channel)
+    return (
+        link
+        if modulator is None
+        else link.with_coupling(coupling_matrix(modulator.operator(), link.cp_length))
+    )
 
 
 def _generator(seed: int, purpose: int) -> torch.Generator:
@@ -213,10 +226,13 @@ def _descend(
             advance(1 / effort.steps)
 
 
-def _round_to_own_matrix(stack: MetasurfaceStack, phases: Tensor, scale: str, seed: int) -> Tensor:
+def _round_to_own_matrix(stack: Tunable, phases: Tensor, scale: str, seed: int) -> Tensor:
     """Round towards the phases' own matrix. The nominal objective would undo the training."""
-    phases, recipe = phases.detach().clone(), Recipe()
+    phases, recipe = (
+        phases.detach().clone(),
+        Recipe(newton_steps=0, rounding=Rounding(stages=6, beam=8), sweeps=3),
+    )
     problem = FitProblem(stack, stack.matrix(phases, quantize=False), phases, scale)
-    round_phases(problem, Rounding(stages=6, beam=8), seed)
-    sweep_phases(problem, 3, recipe.annealing, seed)
+    for stage in finishing_stages(recipe):
+        stage.run(problem, seed)
     return stack.quantize(problem.phases)

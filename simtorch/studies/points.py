@@ -8,28 +8,22 @@ from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from simtorch.designs.archive import Arrays, header, rebuild_modulator
-from simtorch.designs.design import Design, coupling_of
-from simtorch.designs.metrics import modulator_figures
+from simtorch.designs.design import Design
+from simtorch.designs.metrics import channel_figures, modulator_figures
 from simtorch.errors import DivergenceError, InputError
 from simtorch.files.arrays import read_npz
 from simtorch.files.atomic import locked, npz_bytes, write_files
 from simtorch.jobs.job import Job, modulator_traits
 from simtorch.jobs.run import design_job, torch_threads
-from simtorch.link.baselines import zero_forcing_rate
+from simtorch.link.budget import hop_gains
 from simtorch.link.rate import abs2
-from simtorch.nn.diffraction import Diffraction
-from simtorch.nn.modulators.sim2 import WaveModulator
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import fingerprint
 
 # Part of every key. Raise it when a point's arrays change, so that older points are made again.
 _LAYOUT = 1
-
-# A stream with less than this part of an equal share of the power is off, and interference does it no harm.
-_SERVED = 0.01
 
 
 @dataclass(frozen=True)
@@ -114,17 +108,17 @@ def _job(settings: RunSettings) -> Job:
 @torch.no_grad()
 def _modulator_arrays(settings: RunSettings, arrays: Arrays, with_operator: bool = False) -> Arrays:
     modulator = rebuild_modulator(settings, arrays)
-    coupling, error = coupling_of(modulator), 0.0
+    coupling, error = modulator.coupling(), 0.0
     if coupling is not None:
         matrix = coupling.transpose(1, 2).flatten(0, 1).flatten(1)
         error = float(abs2(matrix - torch.eye(len(matrix))).sum()) / len(matrix)
-    hops = [module.matrix() for module in modulator.modules() if isinstance(module, Diffraction)]
+    gains = [gain for stack in modulator.stacks()[:1] for gain in hop_gains(stack)]
     figures = modulator_figures(modulator, coupling, settings.sim2.amplify) | {
         "sim2_accuracy": 1 / (1 + error),
-        "sim2_hop_gain": max((float(torch.linalg.matrix_norm(hop, 2)) for hop in hops), default=1.0),
+        "sim2_hop_gain": max(gains, default=1.0),
         "sim2_history": arrays.get("sim2_history", ()),
     }
-    if with_operator and isinstance(modulator, WaveModulator):
+    if with_operator and not modulator.is_ideal:
         figures["operator"] = modulator.operator().numpy()
     return {name: np.asarray(value) for name, value in figures.items()}
 
@@ -132,27 +126,20 @@ def _modulator_arrays(settings: RunSettings, arrays: Arrays, with_operator: bool
 def _design_arrays(design: Design) -> Arrays:
     from simtorch.reports.maps import leakage_map
 
-    groups = [_channel_figures(group) for group in design.groups()]
-    figures = {name: torch.cat([group[name] for group in groups]).numpy() for name in groups[0]}
-    return figures | {"sim1_history": design.arrays["sim1_history"], "leakage": leakage_map(design)}
-
-
-@torch.no_grad()
-def _channel_figures(design: Design) -> dict[str, Tensor]:
-    link, precoder, loading = design.link(), design.precoder(), design.power_loading
-    gains, tiny = link.gains(precoder), torch.finfo(loading.dtype).tiny
-    rate, forced = link.sum_rate(precoder, loading), zero_forcing_rate(link)
-    wanted = gains.signal(loading).sum((-2, -1)).clamp(min=tiny)
-    shares = gains.cost * loading
-    served = shares > _SERVED * shares.mean((-2, -1), keepdim=True)
+    figures, tiny = channel_figures(design, with_wmmse=False), torch.finfo(torch.float64).tiny
     ratios = {
-        "served_mui_db": (gains.mui_power(loading) * served).sum((-2, -1)) / wanted,
-        "mui_db": gains.mui_power(loading).sum((-2, -1)) / wanted,
-        "ici_db": gains.ici_power(loading).sum((-2, -1)) / wanted,
-        "sim1_loss_db": link.power / (abs2(precoder).sum(-2) * loading).sum((-2, -1)).clamp(min=tiny),
-        "feed_gain_db": torch.from_numpy(design.arrays["feed_gain"]),
+        f"{name}_db": figures[name] / figures["signal"].clamp(min=tiny)
+        for name in ("served_mui", "mui", "ici")
     }
-    levels = {name: 10 * ratio.clamp(1e-30, 1e30).log10() for name, ratio in ratios.items()}
+    ratios["sim1_loss_db"] = 1 / figures["passed"].clamp(min=tiny)
+    ratios["feed_gain_db"] = torch.from_numpy(design.arrays["feed_gain"])
+    shown = {name: 10 * ratio.clamp(1e-30, 1e30).log10() for name, ratio in ratios.items()}
+    rate, forced = figures["sum_rate"], figures["zf_sum_rate"]
     # Where ZF carries nothing there is no ratio, and figures leave a gap.
-    over_zf = torch.where(forced > 0, rate / forced, torch.nan)
-    return levels | {"sum_rate": rate, "zf_sum_rate": forced, "rate_over_zf": over_zf}
+    shown |= {
+        "sum_rate": rate,
+        "zf_sum_rate": forced,
+        "rate_over_zf": torch.where(forced > 0, rate / forced, torch.nan),
+    }
+    arrays = {name: values.numpy() for name, values in shown.items()}
+    return arrays | {"sim1_history": design.arrays["sim1_history"], "leakage": leakage_map(design)}

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from simtorch.link.ofdm import ideal_operator
+from simtorch.nn.modulators.ofdm import ideal_operator
 
 
 def tone_spectra(operator: np.ndarray, cp_length: int, oversampling: int = 1) -> np.ndarray:

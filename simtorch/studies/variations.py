@@ -39,6 +39,11 @@ class Variations:
             values["sim2"]["seed"] = values["seed"]
         if values["sim2"]["kind"] != self._study.sim2.kind and "sim2.load" not in flat:
             values["sim2"]["load"] = None
+        if (robust := self._study.robust) is not None and values["robust"] is not None:
+            # A baseline has nothing to train, and stays as it is beside the robust designs.
+            kinds = values["sim1"]["kind"], values["sim2"]["kind"]
+            ignored = [key for key in robust.ignored(*kinds) if f"robust.{key}" not in flat]
+            values["robust"] |= dict.fromkeys(ignored, 0.0)
         settings = parse(RunSettings, values)
         if "channel.snr_db" not in flat:
             self._hold_channel(values, settings)

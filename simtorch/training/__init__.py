@@ -1,11 +1,12 @@
-"""Lightning modules and callbacks."""
+"""The solvers under Lightning: a module for each kind of design, and the later stages as callbacks."""
 
 from simtorch.training.callbacks import EBCD, ErrorFeedbackRounding, NewtonPolish, finishing_callbacks
-from simtorch.training.modules import OperatorFit, PrecoderDesign
+from simtorch.training.modules import LossDesign, OperatorFit, PrecoderDesign
 
 __all__ = [
     "EBCD",
     "ErrorFeedbackRounding",
+    "LossDesign",
     "NewtonPolish",
     "OperatorFit",
     "PrecoderDesign",

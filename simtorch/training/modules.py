@@ -1,91 +1,37 @@
-"""The two design stages as Lightning modules."""
+"""The three kinds of design as Lightning modules."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import torch
-from lightning import LightningModule
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from simtorch.errors import InputError
 from simtorch.link.rate import Link
-from simtorch.nn.modulators.sim2 import WaveModulator
+from simtorch.nn.linearity import uncompiled
+from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
-from simtorch.solvers.fit import MODULATOR_RECIPE
-from simtorch.solvers.precoder import PRECODER_RECIPE
-from simtorch.solvers.problems import FitProblem, PrecoderProblem, Problem, start_phases
-from simtorch.solvers.recipe import Guard, Recipe, adam, prepare_step
-
-# A turn of Lightning's loop costs half as much as an Adam step, so one batch holds this many steps.
-STEPS_PER_BATCH = 20
-_FULLY_LOGGED_STEPS = 100
-
-
-class PhaseTraining(LightningModule):
-    """Adam on all phases at once, for ``recipe.steps`` steps of one epoch. It needs no data.
-
-    The phases of every layer and slot are one parameter, which keeps a step close to the cost of its matrix
-    products. When training ends, after the callbacks, the rounded design is written into the model.
-
-    Attributes:
-        problem: The design in progress, from the start of ``fit``.
-        history: The metric before each Adam step, then as the finishing callbacks record it.
-    """
-
-    problem: Problem
-
-    def __init__(self, phases: Tensor, recipe: Recipe, seed: int) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.phases = nn.Parameter(phases)
-        self.recipe, self.seed = recipe, seed
-        self.history: list[float] = []
-
-    def build_problem(self) -> Problem:
-        """The problem whose working phases are this module's parameter."""
-        raise NotImplementedError
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        # By now the Trainer has settled the device and the precision.
-        self.problem = self.build_problem()
-        self._guard, self._optimizer = Guard(self.problem), adam(self.phases)
-        return self._optimizer
-
-    def train_dataloader(self) -> Iterable[int]:
-        # Lightning skips its end-of-training hooks when there is no batch at all.
-        return range(len(self.history), max(self.recipe.steps, len(self.history) + 1), STEPS_PER_BATCH)
-
-    def training_step(self, first: int) -> None:
-        steps = range(first, min(first + STEPS_PER_BATCH, self.recipe.steps))
-        for step in steps:
-            loss, value = prepare_step(self.problem, self.recipe, step, self._optimizer, self._guard)
-            self.history.append(value)
-            if step == first or self.recipe.steps <= _FULLY_LOGGED_STEPS:
-                self._log_metrics({"loss": float(loss), self.problem.metric: value})
-            # The last step goes through Lightning's wrapper, so that global_step counts the batches.
-            optimizer: Any = self.optimizers() if step == steps[-1] else self._optimizer
-            optimizer.step()
-
-    def record(self, quantize: bool = True) -> None:
-        """Add the metric of the working phases to the history and the logs."""
-        self.history.append(self._guard.check(self.problem.measure(quantize)))
-        self._log_metrics({self.problem.metric: self.history[-1]})
-
-    def _log_metrics(self, metrics: dict[str, float]) -> None:
-        for logger in self.loggers:
-            logger.log_metrics(metrics, step=len(self.history) - 1)
-
-    def on_train_end(self) -> None:
-        self._guard.check(self.problem.measure())
-        self.problem.export()
-        self.record()
+from simtorch.renamed import formerly
+from simtorch.solvers.fit import MODULATOR_RECIPE, tunable_modulator
+from simtorch.solvers.objectives.autodiff import Loss
+from simtorch.solvers.optimize import loss_recipe
+from simtorch.solvers.precoder import SURROGATE_RECIPE
+from simtorch.solvers.problems.base import Problem, start_phases
+from simtorch.solvers.problems.fit import FitProblem, ModulatorProblem
+from simtorch.solvers.problems.loss import LossProblem, extra_tensors
+from simtorch.solvers.problems.precoder import PrecoderProblem, split_precoder
+from simtorch.solvers.recipe import Recipe
+from simtorch.solvers.tunable import Tunable
+from simtorch.training.base import PhaseTraining
 
 
 class OperatorFit(PhaseTraining):
-    """The offline stage: fit a stack to ``target``, or a modulator to the IDFT, with β in closed form.
+    """Fit a stack to ``target``, or a modulator to the IDFT, with β in closed form. It logs ``nmse_db``.
 
     Args:
-        model: A :class:`MetasurfaceStack`, :class:`SIM2` or :class:`ShiftModulator`.
+        model: A :class:`MetasurfaceStack`, or a :class:`WaveModulator` such as :class:`SIM2`.
         target: ``[..., outputs, inputs]``; leave it out for a modulator.
         scale: The free output gains, as for :func:`simtorch.fit_operator`.
         recipe: Its Adam settings are used here, and the rest by :func:`finishing_callbacks`.
@@ -95,38 +41,138 @@ class OperatorFit(PhaseTraining):
     def __init__(
         self,
         model: MetasurfaceStack | WaveModulator,
-        target: Tensor | None = None,
+        target: Tensor | ArrayLike | None = None,
         *,
         scale: str = "row",
         recipe: Recipe | None = None,
         seed: int = 0,
     ) -> None:
-        default = MODULATOR_RECIPE if isinstance(model, WaveModulator) else Recipe()
-        super().__init__(start_phases(model.phases(), seed), recipe or default, seed)
-        self.model, self._target, self._scale = model, target, scale
+        model = uncompiled(model)
+        if isinstance(model, WaveModulator):
+            stack, default = tunable_modulator(model), MODULATOR_RECIPE
+        elif target is None:
+            raise InputError("a stack needs a target; only a modulator has one of its own")
+        else:
+            stack, default = Tunable(model), Recipe()
+        super().__init__(start_phases(stack.phases(), seed), recipe or default, seed)
+        self.model, self._settings = model, {"target": target, "scale": scale}
 
     def build_problem(self) -> Problem:
-        return FitProblem(self.model, self._target, self.phases, self._scale, self.recipe.throughput_weight)
+        model, weight = self.model, self.recipe.throughput_weight
+        settings: dict[str, Any] = self._settings | {"phases": self.phases, "throughput_weight": weight}
+        if isinstance(model, WaveModulator):
+            return ModulatorProblem(model, tunable_modulator(model), **settings)
+        return FitProblem(Tunable(model), **settings)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"model": self.model, **self._settings, **super().arguments()}
 
 
 class PrecoderDesign(PhaseTraining):
-    """The online stage: raise the FP surrogate of the sum rate, under the link's MUI and ICI.
+    """Raise the FP surrogate of a link's sum rate, under MUI and ICI. It logs ``sum_rate``.
 
-    Each step takes a KKT step in the power loading, sets η and y in closed form, and differentiates the
-    surrogate in the phases.
+    Each step sets η and y in closed form and differentiates the surrogate in the phases. The first steps are
+    at a low SNR with equal power, so that no user is abandoned early; later ones also improve the loading.
 
     Args:
-        sim1: The precoder. Its realisations must match the link's channels.
-        link: Channels, coupling and power budget.
+        stack: As for :class:`simtorch.PrecoderSolver`.
+        link: Channels, coupling, weights and power budget.
         loading: ``"fp"``, ``"water_filling"`` or ``"uniform"``.
         recipe: As for :class:`OperatorFit`, like ``seed``.
     """
 
+    @formerly(sim1="stack")
     def __init__(
-        self, sim1: SIM1, link: Link, *, loading: str = "fp", recipe: Recipe | None = None, seed: int = 0
+        self,
+        stack: SIM1 | MetasurfaceStack,
+        link: Link,
+        *,
+        loading: str = "fp",
+        recipe: Recipe | None = None,
+        seed: int = 0,
     ) -> None:
-        super().__init__(start_phases(sim1.stack.phases(), seed), recipe or PRECODER_RECIPE, seed)
-        self.sim1, self._link, self._loading = sim1, link, loading
+        plain, sim1 = split_precoder(stack)
+        super().__init__(start_phases(Tunable(plain).phases(), seed), recipe or SURROGATE_RECIPE, seed)
+        self._settings: dict[str, Any] = {"link": link, "loading": loading}
+        self.sim1 = sim1
+        if sim1 is None:
+            self.stack = plain
+            loading_like = self.build_problem().loading
+            self.register_buffer("_power_loading", loading_like * link.power)
+            self.register_buffer("_feed_gain", torch.ones_like(loading_like[..., 0, 0]))
+
+    @property
+    def power_loading(self) -> Tensor:
+        """The held design's ρ in watts, ``[..., subcarriers, users]``."""
+        return self.get_buffer("_power_loading") if self.sim1 is None else self.sim1.power_loading
+
+    @property
+    def feed_gain(self) -> Tensor:
+        """The power gain ``[...]`` with which that design spends the link's budget."""
+        return self.get_buffer("_feed_gain") if self.sim1 is None else self.sim1.feed_gain
+
+    def build_problem(self) -> PrecoderProblem:
+        stack = Tunable(self.stack if self.sim1 is None else self.sim1.stack)
+        return PrecoderProblem(stack, phases=self.phases, sim1=self.sim1, **self._settings)
+
+    def export(self, design: Any) -> None:
+        design.export()
+        self.power_loading.copy_(design.power_loading)
+        self.feed_gain.copy_(design.feed_gain)
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "stack": self.stack if self.sim1 is None else self.sim1,
+            **self._settings,
+            **super().arguments(),
+        }
+
+
+class LossDesign(PhaseTraining):
+    """:func:`simtorch.optimize` under a Trainer, with the same arguments. It logs the mean ``loss``.
+
+    A loss that is a module follows the Trainer to its device, and its parameters are in the checkpoints.
+    """
+
+    def __init__(
+        self,
+        stack: MetasurfaceStack,
+        loss: Loss,
+        *,
+        recipe: Recipe | None = None,
+        extra: Tensor | Iterable[Tensor | str] = (),
+        warm_start: bool = False,
+        seed: int = 0,
+    ) -> None:
+        tunable = Tunable(stack)
+        phases = tunable.phases() if warm_start else start_phases(tunable.phases(), seed)
+        super().__init__(phases, recipe or loss_recipe(tunable, warm_start), seed)
+        self.stack, self.loss, self._warm_start = uncompiled(stack), loss, warm_start
+        own = dict(loss.named_parameters()) if isinstance(loss, nn.Module) else {}
+        given = [extra] if isinstance(extra, Tensor) else extra
+        self._extra = extra_tensors(own.get(each, each) if isinstance(each, str) else each for each in given)
 
     def build_problem(self) -> Problem:
-        return PrecoderProblem(self.sim1, self._link, self.phases, self._loading)
+        return LossProblem(Tunable(self.stack), self.loss, self.phases, self._extra, self._warm_start)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        held = self._designs.get("finished", self._designs.get("best", {}))
+        saved = [value for name, value in held.items() if name.startswith("extra_")]
+        if held and [value.shape for value in saved] != [tensor.shape for tensor in self._extra]:
+            raise InputError(
+                f"the checkpoint has extra tensors of shapes {[list(value.shape) for value in saved]}; pass "
+                "them as extra="
+            )
+        for tensor, value in zip(self._extra, saved, strict=False):
+            tensor.detach().copy_(value)
+
+    def arguments(self) -> dict[str, Any]:
+        own: dict[Tensor, str] = (
+            {value: name for name, value in self.loss.named_parameters()}
+            if isinstance(self.loss, nn.Module)
+            else {}
+        )
+        extra = [own[tensor] for tensor in self._extra if tensor in own]
+        settings = {"stack": self.stack, "loss": self.loss, "extra": extra, "warm_start": self._warm_start}
+        return settings | super().arguments()

@@ -29,7 +29,7 @@ class StepProgress(Callback):
         self._bar = tqdm(total=steps, initial=done, desc=self._label, leave=False, disable=None, delay=0.5)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
-        self._bar.update(len(pl_module.history) - self._bar.n)
+        self._bar.update(min(len(pl_module.history), self._bar.total) - self._bar.n)
 
     def on_train_epoch_end(self, *_: Any, **__: Any) -> None:
         self._bar.close()

@@ -1,19 +1,29 @@
-"""A quiet Trainer for one design stage."""
+"""A quiet Trainer for our own jobs, which leaves signals to the caller."""
 
+import io
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
 
-from lightning import Callback, Trainer
+import torch
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from simtorch.files.atomic import write_files
 from simtorch.solvers.layerwise import PaperRecipe, solve_layerwise
 from simtorch.solvers.recipe import Recipe
+from simtorch.training.base import PhaseTraining
 from simtorch.training.callbacks import finishing_callbacks
-from simtorch.training.modules import PhaseTraining
 from simtorch.training.progress import StepProgress, progress_bar
+
+STEPS_PER_BATCH = 50
+_BATCHES_PER_SAVE = 10
 
 
 @contextmanager
@@ -31,6 +41,74 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer goes through the temporary folder, which may be another file system."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        torch.save(checkpoint, buffer := io.BytesIO())
+        write_files({Path(path): buffer.getvalue()})
+
+
+class _SaveEvery(Callback):
+    def __init__(self, path: Path, steps: int) -> None:
+        self._path, self._steps = path, steps
+
+    def on_train_batch_end(self, trainer: Any, *_: Any, **__: Any) -> None:
+        if trainer.global_step % self._steps == 0:
+            trainer.save_checkpoint(self._path)
+
+
+def _is_whole(path: Path) -> bool:
+    with suppress(Exception):
+        return "state_dict" in torch.load(path, map_location="cpu", weights_only=True)
+    return False
+
+
+def fit_quietly(
+    module: LightningModule,
+    *,
+    checkpoint: Path | None = None,
+    save_every: int = _BATCHES_PER_SAVE,
+    accelerator: str = "cpu",
+    logger: Logger | None = None,
+    callbacks: Sequence[Callback] = (),
+    datamodule: Any = None,
+    **options: Any,
+) -> Trainer:
+    """Fit in one process, with no output of Lightning's own. ``options`` go to the Trainer.
+
+    Args:
+        checkpoint: A file that is written after each ``save_every`` steps, and resumed from if it is whole.
+    """
+    saving = [] if checkpoint is None else [_SaveEvery(checkpoint, save_every)]
+    resumed = checkpoint if checkpoint is not None and _is_whole(checkpoint) else None
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    with _quiet_lightning():
+        trainer = Trainer(
+            accelerator=accelerator,
+            devices=1,
+            logger=logger or False,
+            callbacks=[*callbacks, *saving],
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+            # A stage is one process even inside a Slurm job, where Lightning would look for its peers.
+            plugins=[LightningEnvironment(), _AtomicCheckpoints()],
+            **options,
+        )
+        # Lightning would turn SIGTERM into a silent exit with status 0, and has no setting against it.
+        vars(trainer._signal_connector)["register_signal_handlers"] = lambda: None
+        try:
+            trainer.fit(module, datamodule=datamodule, ckpt_path=resumed, weights_only=True)
+        except SystemExit as stop:
+            # It also answers Ctrl-C by ignoring further ones and exiting.
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise stop.__context__ from None
+    return trainer
+
+
 def train(
     module: PhaseTraining,
     recipe: Recipe | PaperRecipe,
@@ -38,28 +116,29 @@ def train(
     logger: Logger | None = None,
     callbacks: Sequence[Callback] = (),
     label: str = "Adam",
+    checkpoint: Path | None = None,
+    accelerator: str = "cpu",
 ) -> None:
-    """Solve a module's problem on the CPU. ``callbacks`` come before the recipe's own.
+    """Solve a module's problem with every stage of ``recipe``. The model ends on the CPU.
 
     The paper's algorithm has no step that a Trainer could drive, so it runs without one or its callbacks.
     """
     if isinstance(recipe, PaperRecipe):
-        _train_layerwise(module, recipe, logger, label)
+        try:
+            _train_layerwise(module.to(accelerator), recipe, logger, label)
+        finally:
+            module.cpu()
         return
-    module.recipe = recipe
-    with _quiet_lightning():
-        Trainer(
-            accelerator="cpu",
-            devices=1,
-            max_epochs=1,
-            logger=logger or False,
-            callbacks=[*callbacks, StepProgress(label), *finishing_callbacks(module.recipe)],
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
-            # A stage is one process even inside a Slurm job, where Lightning would look for its peers.
-            plugins=[LightningEnvironment()],
-        ).fit(module)
+    module.recipe, module.steps_per_batch = recipe, STEPS_PER_BATCH
+    fit_quietly(
+        module,
+        checkpoint=checkpoint,
+        accelerator=accelerator,
+        logger=logger,
+        callbacks=[*callbacks, StepProgress(label), *finishing_callbacks(recipe)],
+        max_epochs=1,
+        log_every_n_steps=1,
+    )
 
 
 def _train_layerwise(module: PhaseTraining, recipe: PaperRecipe, logger: Logger | None, label: str) -> None:
@@ -73,3 +152,4 @@ def _train_layerwise(module: PhaseTraining, recipe: PaperRecipe, logger: Logger 
             advance(1 / recipe.rounds)
 
         solve_layerwise(problem, recipe, report)
+    module.export(problem)

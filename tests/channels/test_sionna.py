@@ -14,9 +14,9 @@ from simtorch.channels.sionna import cdl_paths, sionna_phy, umi_paths
 from simtorch.errors import InputError
 from simtorch.link.baselines import zero_forcing
 from simtorch.link.coded_link import coded_link, zf_transmitter
-from simtorch.link.ofdm import ideal_operator
 from simtorch.link.qam import qam_modulate
-from simtorch.nn.modulators.sim2 import IdealModulator
+from simtorch.nn.modulators.base import IdealModulator
+from simtorch.nn.modulators.ofdm import ideal_operator
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.transmitter import Transmitter
 from simtorch.settings.channels import CDLChannel, UMiChannel, build_channels

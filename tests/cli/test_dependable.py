@@ -44,7 +44,7 @@ def results(out):
 
 def test_a_run_killed_in_three_ways_resumes_to_the_same_result():
     def saves():
-        return {path.stat().st_mtime_ns for path in Path("outputs/store/sim2").glob("*.npz")}
+        return {path.stat().st_mtime_ns for path in Path("outputs/store/sim2").glob("*.ckpt")}
 
     for number in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
         earlier, process = saves(), start(*JOB, "out=killed")

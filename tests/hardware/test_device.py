@@ -11,22 +11,22 @@ from torch.testing import assert_close
 
 from simtorch.errors import InputError
 from simtorch.hardware.device import Device, wideband_matrix
-from simtorch.hardware.impairments import Imperfections
-from simtorch.link.ofdm import coupling_matrix
+from simtorch.hardware.impairments import Impairments
+from simtorch.nn.modulators.ofdm import coupling_matrix
 from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 from simtorch.optics.grid import SPEED_OF_LIGHT
 
-SIZES = {field.name: 0.2 for field in fields(Imperfections)}
+SIZES = {field.name: 0.2 for field in fields(Impairments)}
 SIZES |= {"misalignment": HALF / 10, "gap_error": HALF / 20, "bandwidth": 1e9}
-EVERYTHING = Imperfections(**SIZES)
-GEOMETRY = Imperfections(misalignment=HALF / 10, gap_error=HALF / 20)
+EVERYTHING = Impairments(**SIZES)
+GEOMETRY = Impairments(misalignment=HALF / 10, gap_error=HALF / 20)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "layer"])
 def test_zero_is_nominal_and_so_is_detached(name):
     model, field = MODELS[name][0](3).double(), noise(2, *MODELS[name][1])
     nominal, state = model(field), torch.get_rng_state()
-    with Device(model, Imperfections()):
+    with Device(model, Impairments()):
         assert_close(model(field), nominal, atol=1e-13, rtol=0)
     with Device(model, EVERYTHING, seed=1) as device:
         first = model(field)
@@ -43,9 +43,9 @@ def test_zero_is_nominal_and_so_is_detached(name):
 def test_each_imperfection_acts_and_fades_to_nominal(name, kind):
     model = tiny.modulator(kind).double()
     nominal = model.operator()
-    with Device(model, Imperfections(**{name: SIZES[name]})):
+    with Device(model, Impairments(**{name: SIZES[name]})):
         assert (model.operator() - nominal).norm() > 1e-3 * nominal.norm()
-    with Device(model, Imperfections(**{name: SIZES[name] * 1e-10})):
+    with Device(model, Impairments(**{name: SIZES[name] * 1e-10})):
         assert_close(model.operator(), nominal, atol=1e-9, rtol=0)
 
 
@@ -81,7 +81,7 @@ def test_slots_and_realisations_share_faults_and_branches_do_not():
     model = tiny.transmitter(num_realizations=2).double()
     for module in model.sim1.stack, model.sim2:
         module.set_phases(torch.zeros_like(module.phases()))
-    Device(model, Imperfections(phase_noise=0.2, stuck_fraction=0.2, gap_error=HALF / 20))
+    Device(model, Impairments(phase_noise=0.2, stuck_fraction=0.2, gap_error=HALF / 20))
     blocks, slots = model.sim1.matrix(), model.sim2.matrix()
     assert_close(blocks[0], blocks[1])
     assert not torch.allclose(blocks[0, 0], blocks[0, 1])
@@ -91,14 +91,14 @@ def test_slots_and_realisations_share_faults_and_branches_do_not():
 def test_a_transmitter_moved_as_a_whole_changes_only_its_first_hop():
     model = tiny.transmitter(ShiftModulator).double()
     nominal = model.sim2.matrix()
-    for faults in Device(model, Imperfections()).faults:
+    for faults in Device(model, Impairments()).faults:
         faults.offsets += HALF / 3
     assert_close(model.sim2.matrix(), nominal)
 
 
 def test_stuck_atoms_ignore_their_setting():
     stack = tiny.stack(bits=2)
-    (faults,) = Device(stack, Imperfections(stuck_fraction=0.5)).faults
+    (faults,) = Device(stack, Impairments(stuck_fraction=0.5)).faults
     (slope,) = torch.autograd.grad(stack.matrix(phases := stack.phases()).real.sum(), phases)
     assert 0 < faults.stuck.sum() < len(slope)
     assert torch.equal(slope == 0, faults.stuck)
@@ -106,9 +106,9 @@ def test_stuck_atoms_ignore_their_setting():
 
 def test_small_phase_noise_has_the_closed_form_floor():
     stack, sigma = tiny.stack().double().requires_grad_(False), 0.01
-    nominal, pairs = stack.matrix(), list(stack.factorize(stack.transmissions()))
-    floor = sigma**2 * sum(a.abs().square().sum(0) @ b.abs().square().sum(1) for a, b in pairs)
-    device, errors = Device(stack, Imperfections(phase_noise=sigma)), []
+    nominal, pairs = stack.matrix(), list(stack.cascade().cuts(stack.transmissions()))
+    floor = sigma**2 * sum(a.abs().square().sum(0) @ b.abs().square().sum(1) for a, b, _ in pairs)
+    device, errors = Device(stack, Impairments(phase_noise=sigma)), []
     for _ in range(500):
         device.redraw()
         errors.append((stack.matrix() - nominal).abs().square().sum())
@@ -123,7 +123,7 @@ def test_settling_equals_the_recursion_run_over_many_blocks():
         states = [0.7 * layer.transmission() + 0.3 * old for layer, old in zip(slot, states, strict=True)]
         first, second, third = (v[:, None] * layer.diffraction for v, layer in zip(states, slot, strict=True))
         slots.append(third @ second @ first)
-    Device(sim2, Imperfections(settling=0.3))
+    Device(sim2, Impairments(settling=0.3))
     assert_close(sim2.matrix(), torch.stack(slots[-len(sim2) :]))
     assert not torch.allclose(sim2.matrix()[0], sim2.matrix()[SUBCARRIERS])
 
@@ -135,7 +135,7 @@ def test_passive_stacks_never_gain_energy(seed):
     kernel = "guided" if seed % 2 else "free_space"
     planes = [(nx, 1 if seed % 2 else ny) for nx, ny in planes]
     stack = tiny.stack(planes, HALF / 4, seed, passive=True, kernel=kernel).double()
-    for sizes in Imperfections(), GEOMETRY, EVERYTHING:
+    for sizes in Impairments(), GEOMETRY, EVERYTHING:
         with Device(stack, sizes, generator):
             assert torch.linalg.matrix_norm(wideband_matrix(stack, [-2e9, 0, 2e9]), 2).max() <= 1 + 1e-12
 
@@ -153,7 +153,7 @@ def test_a_hop_is_a_positive_delay_and_the_papers_at_the_carrier(method):
 def test_each_subcarrier_of_a_shift_modulator_sees_the_stack_at_its_own_frequency():
     sim2 = tiny.modulator(ShiftModulator).double()
     tones = wideband_matrix(sim2.stack, torch.fft.fftfreq(SUBCARRIERS).double() * 2e9)
-    Device(sim2, Imperfections(bandwidth=2e9))
+    Device(sim2, Impairments(bandwidth=2e9))
     coupling = coupling_matrix(sim2.matrix(), CP) / math.sqrt(SUBCARRIERS)
     for k in range(SUBCARRIERS):
         assert_close(coupling[k, k], tones[k, :, k * PORTS : (k + 1) * PORTS])
@@ -182,7 +182,7 @@ def test_the_cascade_equals_a_direct_solve_of_the_whole_network(r):
         links[ports[2 * i][:, None], ports[2 * i - 1]] = stack[i].diffraction
     identity = torch.eye(len(links))
     outgoing = torch.linalg.solve(identity - scattering @ (links + links.T), scattering @ feed)
-    Device(stack, Imperfections(reflection=r, mutual_coupling=0.15))
+    Device(stack, Impairments(reflection=r, mutual_coupling=0.15))
     assert_close(stack.matrix(), outgoing[ports[-1]])
     assert_close(stack(noise(2)), outgoing[ports[-1]] @ noise(2))
 
@@ -191,11 +191,9 @@ def test_misuse_is_refused():
     stack = tiny.stack()
     for name, value in ("settling", 1), ("phase_noise", math.nan), ("stuck_fraction", 2), ("gap_error", 1):
         with pytest.raises(InputError, match=name):
-            Device(stack, Imperfections(**{name: value}))
+            Device(stack, Impairments(**{name: value}))
     Device(stack, GEOMETRY)
     with pytest.raises(InputError, match="already"):
         Device(stack, GEOMETRY)
-    with pytest.raises(InputError, match="detach"):
-        stack.factorize(stack.transmissions())
     with pytest.raises(InputError, match="carrier"):
         wideband_matrix(stack, [28.1e9])

@@ -9,7 +9,8 @@ import torch
 
 import simtorch as st
 from simtorch.cli.main import main
-from simtorch.designs.scoring import Conditions, Scorer, crossed_estimate
+from simtorch.designs.scoring import Scorer, crossed_estimate
+from simtorch.settings.impairments import ScoredImpairments
 
 TINY = ["experiment=small", "threads=1", "solver.sim2.steps=100", "solver.sim1.newton_steps=12"]
 TABLE = Path(__file__).parents[2] / "scripts" / "synthetic_cell.csv"
@@ -44,8 +45,8 @@ def test_every_curve_starts_from_the_designs_own_rate_and_moves(saved):
     assert metrics["sum_rate"] == pytest.approx(own["sum_rate"], rel=1e-10)
     assert metrics["zf_sum_rate"] == pytest.approx(own["zf_sum_rate"], rel=1e-10)
     rows = list(csv.DictReader(Path("out/tolerance.csv").read_text().splitlines()))
-    assert {row["impairment"] for row in rows} == set(Conditions.model_fields)
-    for name in Conditions.model_fields:
+    assert {row["impairment"] for row in rows} == set(ScoredImpairments.model_fields)
+    for name in ScoredImpairments.model_fields:
         rates = [float(row["sum_rate"]) for row in rows if row["impairment"] == name]
         assert rates[0] == pytest.approx(own["sum_rate"], rel=1e-10)
         assert rates[-1] != pytest.approx(rates[0], rel=1e-6), name
@@ -57,17 +58,17 @@ def test_every_curve_starts_from_the_designs_own_rate_and_moves(saved):
 def test_a_broken_prefix_scores_as_in_the_time_domain(saved, accounting):
     design = st.load_design(saved(f"accounting={accounting}"))
     transmitter, link = design.transmitter(), design.link()
-    with st.Device(transmitter, st.Imperfections(settling=0.2, reflection=0.1)), torch.no_grad():
+    with st.Device(transmitter, st.Impairments(settling=0.2, reflection=0.1)), torch.no_grad():
         power = link.power if accounting == "radiated" else None
         expected = st.simulate(transmitter, link.channel, link.noise_power, power=power).sum_rate
-    score = Scorer(design, 2, 0).score(Conditions(settling=0.2, reflection=0.1))
+    score = Scorer(design, 2, 0).score(ScoredImpairments(settling=0.2, reflection=0.1))
     np.testing.assert_allclose(score.rate[0], expected, rtol=1e-9)
 
 
 def test_a_vanishing_jitter_keeps_the_rate_of_a_channel_with_fractional_delays(saved):
     design = st.load_design(saved("system.cp=1", "channel.taps=2"))
     design.arrays["channel"] *= np.exp(-2j * np.pi * 0.4 * np.fft.fftfreq(4))[:, None, None]
-    rate = Scorer(design, 2, 0).score(Conditions(phase_jitter_deg=1e-7)).rate.mean()
+    rate = Scorer(design, 2, 0).score(ScoredImpairments(phase_jitter_deg=1e-7)).rate.mean()
     assert rate == pytest.approx(st.compute_metrics(design)["sum_rate"], rel=1e-6)
 
 

@@ -8,7 +8,8 @@ import torch
 
 import simtorch as st
 from simtorch.cli.main import main
-from simtorch.designs.scoring import Conditions, Scorer
+from simtorch.designs.scoring import Scorer
+from simtorch.settings.impairments import ScoredImpairments
 
 TINY = ["experiment=small", "threads=1", "solver.sim2.steps=200", "solver.sim1.newton_steps=20"]
 
@@ -31,7 +32,9 @@ def test_a_robust_precoder_wins_on_fresh_draws_and_stays_on_its_states(sizes):
     common = [*TINY, "sim2=ideal", "power_dbm=30"]
     training = ["robust=custom", "robust.sim1.steps=120", *(f"robust.{k}={v}" for k, v in sizes.items())]
     nominal, robust = st.design_transmitter(*common), st.design_transmitter(*common, *training)
-    before, after = (Scorer(design, 100, 0).score(Conditions(**sizes)).rate for design in (nominal, robust))
+    before, after = (
+        Scorer(design, 100, 0).score(ScoredImpairments(**sizes)).rate for design in (nominal, robust)
+    )
     gain = (after - before).mean(1)
     assert gain.mean() > 3 * gain.std() / 10 > 0
     steps = robust.arrays["sim1_phase_2"] * 64 / math.tau
@@ -43,7 +46,7 @@ def test_a_robust_precoder_wins_on_fresh_draws_and_stays_on_its_states(sizes):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_robust_modulator_has_less_error_on_fresh_draws(seed):
-    modulator, sizes = st.SIM2(2, 2, 1, st.StackSpec(layers=4, width=5)), st.Imperfections(phase_noise=0.15)
+    modulator, sizes = st.SIM2(2, 2, 1, st.StackSpec(layers=4, width=5)), st.Impairments(phase_noise=0.15)
     # The default throughput weight already buys most of the robustness that there is.
     st.fit_modulator(modulator, seed, recipe=st.Recipe(steps=200, throughput_weight=0))
 

@@ -6,9 +6,10 @@ from torch.testing import assert_close
 
 from simtorch.hardware.device import Device
 from simtorch.hardware.impairments import Imperfections
-from simtorch.link.ofdm import apply_taps, coupling_matrix, demodulate
+from simtorch.link.ofdm import apply_taps, demodulate
 from simtorch.link.rate import Link
 from simtorch.link.simulation import simulate
+from simtorch.nn.modulators.ofdm import coupling_matrix
 from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 
 

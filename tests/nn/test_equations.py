@@ -7,8 +7,9 @@ import torch
 from tiny import CP, PORTS, SUBCARRIERS, USERS, noise
 from torch.testing import assert_close
 
-from simtorch.link.ofdm import coupling_matrix, ici_ratio, ideal_operator
-from simtorch.nn.modulators.sim2 import SIM2, IdealModulator, ShiftModulator
+from simtorch.nn.modulators.base import IdealModulator
+from simtorch.nn.modulators.ofdm import coupling_matrix, ici_ratio, ideal_operator
+from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 from simtorch.nn.quantizer import PhaseQuantizer
 from simtorch.optics.cells import UnitCell
 
@@ -46,7 +47,7 @@ def test_the_ideal_modulator_equals_the_printed_operator():
 def test_every_layer_factorises_the_matrix():
     stack = tiny.stack().double()
     factors = stack.transmissions()
-    for (after, before), factor in zip(stack.factorize(factors), factors, strict=True):
+    for (after, before, _), factor in zip(stack.cascade().cuts(factors), factors, strict=True):
         assert_close(after * factor @ before, stack.matrix())
 
 

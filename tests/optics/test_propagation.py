@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from simtorch.errors import InputError
 from simtorch.nn.diffraction import Diffraction
-from simtorch.optics.geometry import Hop, clip_gain
+from simtorch.optics.geometry import Geometry, clip_gain
 from simtorch.optics.grid import Grid
 from simtorch.optics.kernels import guided, rayleigh_sommerfeld
 
@@ -31,7 +31,7 @@ def test_both_directions_and_the_gradient_equal_the_printed_kernel(source, targe
 
 
 def test_large_planes_never_build_the_matrix(monkeypatch):
-    monkeypatch.setattr(Hop, "matrix", lambda self: pytest.fail("built the dense matrix"))
+    monkeypatch.setattr(Geometry, "matrix", lambda self: pytest.fail("built the dense matrix"))
     module, field = hop((40, 40), (40, 40)), noise(1600).requires_grad_()
     module(field).abs().sum().backward()
     assert module.weights.numel() < 10 * 1600

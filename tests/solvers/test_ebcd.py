@@ -9,19 +9,20 @@ from simtorch.solvers.objectives.operator import OperatorObjective
 from simtorch.solvers.objectives.precoding import PrecoderObjective, fp_surrogate
 from simtorch.solvers.stages import ebcd as module
 from simtorch.solvers.stages.ebcd import anneal, ebcd, sweep_layer
+from simtorch.solvers.tunable import Tunable
 
 CELLS = [(1, None), (3, None), (3, UnitCell(loss_db=2, min_amplitude=0.3)), (None, cases.MEASURED)]
 
 
 def fit(bits, cell, seed):
-    stack = cases.stack(bits, cell, batch_shape=(3,))
+    stack = Tunable(cases.stack(bits, cell, batch_shape=(3,)))
     return OperatorObjective(stack, cases.normal(3, 2, 3, seed=seed)), stack.quantize(
         cases.random_phases(stack, seed)
     )
 
 
 def precoding(bits, cell, seed, accounting="radiated"):
-    stack, link = cases.sim1(bits, cell).stack, cases.link(accounting, seed)
+    stack, link = Tunable(cases.sim1(bits, cell).stack), cases.link(accounting, seed)
     phases, loading = stack.quantize(cases.random_phases(stack, seed)), cases.uniform(SUBCARRIERS, USERS)
     return PrecoderObjective.at(stack, link, link.gains(stack.matrix(phases)), loading), phases
 
@@ -46,8 +47,8 @@ def test_each_update_equals_brute_force_over_the_codebook(build, bits, cell, blo
     stack, cost = objective.stack, frozen_cost(objective, phases)
     layer, first = stack.layers[1], stack.layer_sizes[0]
     atoms = slice(first, first + layer.target.size)
-    after, before = list(stack.factorize(stack.transmissions(phases)))[1]
-    swept = sweep_layer(layer, phases[:, atoms], objective.quadratic(objective.matrix(phases)), after, before)
+    cut = list(stack.cuts(stack.transmissions(phases)))[1]
+    swept = sweep_layer(layer, phases[:, atoms], objective.quadratic(objective.matrix(phases)), cut)
 
     expected = phases.clone()
     for atom in range(atoms.start, atoms.stop):
@@ -75,7 +76,7 @@ def test_no_sweep_worsens_the_true_objective(build, bits, cell, seed):
 
 
 def test_annealing_never_loses_and_leaves_local_optima():
-    stack = cases.stack(1, sizes=(3, 12, 12, 12, 2), batch_shape=(12,))
+    stack = Tunable(cases.stack(1, sizes=(3, 12, 12, 12, 2), batch_shape=(12,)))
     objective = OperatorObjective(stack, cases.normal(12, 2, 3))
     stuck = ebcd(objective, cases.random_phases(stack), 50)
     annealed = anneal(objective, stuck, 40, torch.Generator().manual_seed(0))

@@ -8,11 +8,11 @@ from cases import CP, PORTS, SUBCARRIERS, USERS
 
 from simtorch import UnitCell, ideal_operator
 from simtorch.link.power import fp_auxiliaries
-from simtorch.solvers.objectives.adjoint import AdjointPass
-from simtorch.solvers.objectives.operator import OperatorObjective, output_gains
+from simtorch.solvers.objectives.operator import FastTrainingLoss, OperatorObjective, output_gains
 from simtorch.solvers.objectives.precoding import PrecoderObjective, fp_surrogate
 from simtorch.solvers.objectives.quadratic import phase_gradient
 from simtorch.solvers.stages.newton import windows
+from simtorch.solvers.tunable import Tunable
 
 
 def chain(hops, phases):
@@ -34,13 +34,13 @@ def around(hops, phases, index):
 def ours_by_layer(objective, phases):
     stack, matrix = objective.stack, objective.matrix(phases)
     factors, quadratic = stack.transmissions(phases, quantize=False), objective.quadratic(matrix)
-    pairs = zip(stack.factorize(factors), factors, strict=True)
-    return [phase_gradient(quadratic.pull(*pair, matrix), 1j * factor) for pair, factor in pairs]
+    pairs = zip(stack.cuts(factors), factors, strict=True)
+    return [phase_gradient(quadratic.pull(*pair[:2], matrix), 1j * factor) for pair, factor in pairs]
 
 
 def test_autograd_equals_the_papers_sim2_gradient():
     stack, target = cases.sim2().stack, ideal_operator(PORTS, SUBCARRIERS, dtype=torch.complex128)[1]
-    objective, phases = OperatorObjective(stack, target), cases.random_phases(stack).requires_grad_()
+    objective, phases = OperatorObjective(Tunable(stack), target), cases.random_phases(stack).requires_grad_()
     (automatic,) = torch.autograd.grad(objective.loss(phases), phases)
     hops, pieces = [layer.diffraction for layer in stack], phases.detach().split(stack.layer_sizes)
     matrix = chain(hops, pieces)
@@ -86,7 +86,7 @@ def test_the_branch_problems_have_the_gradient_of_the_true_rate(accounting, cell
     (expected,) = torch.autograd.grad(
         -link.sum_rate(matrix, loading) * math.log(2) * (SUBCARRIERS + CP), phases
     )
-    objective = PrecoderObjective.at(stack, link, link.gains(matrix.detach()), loading)
+    objective = PrecoderObjective.at(Tunable(stack), link, link.gains(matrix.detach()), loading)
     torch.testing.assert_close(objective.linearize(phases.detach(), windows(phases)[0])[0], expected)
     torch.testing.assert_close(torch.autograd.grad(objective.loss(phases).sum(), phases)[0], expected)
 
@@ -94,7 +94,7 @@ def test_the_branch_problems_have_the_gradient_of_the_true_rate(accounting, cell
 @pytest.mark.parametrize("scale", ["row", "global", "none"])
 @pytest.mark.parametrize("cell", [None, cases.MEASURED])
 def test_at_an_exact_fit_the_gauss_newton_matrix_is_the_hessian(scale, cell):
-    stack = cases.stack(cell=cell)
+    stack = Tunable(cases.stack(cell=cell))
     phases = cases.random_phases(stack)
     objective = OperatorObjective(
         stack, stack.matrix(phases, quantize=False) * (1 if scale == "none" else 2j), scale
@@ -108,10 +108,12 @@ def test_at_an_exact_fit_the_gauss_newton_matrix_is_the_hessian(scale, cell):
 @pytest.mark.parametrize("weight", [0.0, 0.01])
 def test_the_hand_written_adjoint_equals_autograd(quantize, weight):
     sim2 = cases.sim2()
-    objective = OperatorObjective(sim2.stack, ideal_operator(PORTS, SUBCARRIERS, dtype=torch.complex128))
+    objective = OperatorObjective(
+        Tunable(sim2.stack), ideal_operator(PORTS, SUBCARRIERS, dtype=torch.complex128)
+    )
     phases = cases.random_phases(sim2).requires_grad_()
-    assert AdjointPass.suits(objective, phases)
-    fast = AdjointPass(objective, phases, weight)(phases, quantize)
+    assert FastTrainingLoss.suits(objective, phases)
+    fast = FastTrainingLoss(objective, len(phases), weight)(phases, quantize)
     slow = objective.training_loss(sim2.stack.matrix(phases, quantize=quantize), weight)
     torch.testing.assert_close(fast, slow)
     torch.testing.assert_close(phases.grad, torch.autograd.grad(slow[0], phases)[0])

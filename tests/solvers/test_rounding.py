@@ -9,6 +9,7 @@ from simtorch.solvers.objectives.operator import OperatorObjective
 from simtorch.solvers.stages import newton
 from simtorch.solvers.stages.lattice import nearest_plane, sorted_cholesky
 from simtorch.solvers.stages.rounding import round_with_feedback
+from simtorch.solvers.tunable import Tunable
 
 
 def definite(size, seed):
@@ -62,7 +63,7 @@ def redundant(kind):
 @pytest.mark.parametrize("seed", range(2))
 def test_error_feedback_ends_on_the_states_and_beats_plain_rounding(kind, window, seed, monkeypatch):
     monkeypatch.setattr(newton, "WINDOW", window)
-    stack = redundant(kind)
+    stack = Tunable(redundant(kind))
     phases = 7 * cases.uniform(6, sum(stack.layer_sizes), seed=seed)
     objective = OperatorObjective(stack, stack.matrix(phases, quantize=False))
     rounded = round_with_feedback(
@@ -75,7 +76,7 @@ def test_error_feedback_ends_on_the_states_and_beats_plain_rounding(kind, window
 
 
 def test_newton_steps_never_raise_a_loss_and_chunks_change_nothing(monkeypatch):
-    stack = cases.stack(batch_shape=(5,))
+    stack = Tunable(cases.stack(batch_shape=(5,)))
     objective, start = OperatorObjective(stack, cases.normal(5, 2, 3)), cases.random_phases(stack)
     losses = torch.stack([objective.loss(newton.polish(objective, start, steps)) for steps in range(6)])
     assert (losses.diff(dim=0) <= 0).all()

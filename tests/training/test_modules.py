@@ -6,7 +6,6 @@ from lightning import Callback, Trainer
 from simtorch import SIM2, Recipe, StackSpec, fit_modulator
 from simtorch.nn.quantizer import StraightThrough
 from simtorch.training import EBCD, ErrorFeedbackRounding, OperatorFit, PrecoderDesign
-from simtorch.training.resume import Resume
 from simtorch.training.trainer import train
 
 RECIPE = Recipe(steps=90, newton_steps=2)
@@ -63,19 +62,20 @@ def test_one_callback_improves_both_stages(build, callback, precision):
     assert problem.stack.phases().dtype == (torch.float64 if precision == "64-true" else torch.float32)
 
 
-@pytest.mark.parametrize("stop_after", [40, 90])
-def test_a_resumed_fit_ends_bit_for_bit_the_same(stop_after):
+@pytest.mark.parametrize("stop_after", [550, 600])
+def test_our_own_fit_resumes_bit_for_bit(stop_after, tmp_path):
     class Stop(Callback):
         def on_train_batch_end(self, trainer, module, *_):
             if len(module.history) >= stop_after:
                 raise TimeoutError
 
-    whole, states = OperatorFit(modulator()), []
-    train(whole, RECIPE)
+    whole, recipe, path = OperatorFit(modulator()), Recipe(steps=600, newton_steps=2), tmp_path / "fit.ckpt"
+    train(whole, recipe)
     with pytest.raises(TimeoutError):
-        train(OperatorFit(modulator()), RECIPE, callbacks=[Resume(None, states.append, every=20), Stop()])
-    assert len(states[-1]["resume_history"]) == stop_after
+        train(OperatorFit(modulator()), recipe, callbacks=[Stop()], checkpoint=path)
+    assert len(OperatorFit.load_from_checkpoint(path).history) == 500
     resumed = OperatorFit(modulator(), seed=0)
-    train(resumed, RECIPE, callbacks=[Resume(states[-1], lambda _: None)])
+    resumed.phases.detach().zero_()
+    train(resumed, recipe, checkpoint=path)
     assert resumed.history == whole.history
     assert torch.equal(resumed.model.operator(), whole.model.operator())

@@ -1,4 +1,4 @@
-"""What the phase solvers need to know about a design problem."""
+"""What the stages need to know about a loss."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -7,33 +7,36 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from simtorch.nn.cascade import Cut
 from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.nn.stack import MetasurfaceStack
-from simtorch.solvers.objectives.quadratic import Quadratic, phase_gradient
+from simtorch.solvers.objectives.moves import MatrixMoves, Moves
+from simtorch.solvers.objectives.quadratic import Quadratic
+from simtorch.solvers.tunable import Tunable
 
 
 class Objective(ABC):
     """A batch of problems, each a loss on the matrix of one stack with its own phases ``[..., atoms]``.
 
-    The solvers never read or write the stack's parameters, and never round unless they say so.
+    The stages never read or write the stack's parameters, and never round unless they say so.
     """
 
-    stack: MetasurfaceStack
+    stack: Tunable
 
     @abstractmethod
     def matrix_loss(self, matrix: Tensor) -> Tensor:
-        """The loss of each problem, ``[...]``."""
+        """The loss of each problem, ``[...]``. Further leading axes hold trials."""
 
     @abstractmethod
-    def quadratic(self, matrix: Tensor) -> Quadratic:
-        """A quadratic that lies above the loss, up to a constant, and touches it at ``matrix``."""
+    def curvature(self, matrix: Tensor, after: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
+        """Gradient and positive semidefinite curvature in real x, at matrix + after · diag(x) · before."""
 
-    @abstractmethod
-    def slack(self, matrix: Tensor, after: Tensor, before: Tensor) -> Tensor:
-        """Rows C ``[..., any, atoms]`` such that Γ − Cᴴ·C is the Gauss–Newton curvature of the loss.
+    def quadratic(self, matrix: Tensor) -> Quadratic | None:
+        """If one is known, a quadratic that lies above the loss, up to a constant, and touches it there."""
+        return None
 
-        The quadratic holds its auxiliary variables fixed, and so charges for moves that they would absorb.
-        """
+    def moves(self, matrix: Tensor, cut: Cut) -> Moves:
+        """The exact losses of changes to single atoms of the layer at ``cut``."""
+        return MatrixMoves(self.matrix_loss, matrix, cut)
 
     def anchored(self, matrix: Tensor) -> Self:
         """The objective with whatever ties its problems together brought up to date at ``matrix``."""
@@ -43,9 +46,20 @@ class Objective(ABC):
         """The true loss of whole designs, in a shape that broadcasts against the batch of problems."""
         return self.loss(phases)
 
+    def select(self, part: slice, batch_shape: torch.Size) -> Self | None:
+        """The problems in a ``part`` of the first batch axis; ``None`` if they cannot be taken apart."""
+        return None
+
     def chunks(self, phases: Tensor, size: int) -> Iterator[tuple[slice, Self]]:
         """Parts of the first batch axis with about ``size`` problems each, where the problems allow it."""
-        yield slice(None), self
+        batch = phases.shape[:-1]
+        count = max(1, size // batch[1:].numel())
+        for start in range(0, batch[0] if batch else 1, count):
+            part = slice(start, start + count)
+            if not batch or count >= batch[0] or (problems := self.select(part, batch)) is None:
+                yield slice(None), self
+                return
+            yield part, problems
 
     def matrix(self, phases: Tensor) -> Tensor:
         """The stack's matrix at unrounded ``phases``."""
@@ -57,40 +71,51 @@ class Objective(ABC):
 
     def linearize(self, phases: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         """Gradient ``[..., n]`` and Gauss–Newton matrix ``[..., n, n]`` in the n atoms ``free``."""
-        factors = self.stack.transmissions(phases, quantize=False)
-        pieces = zip(self.stack.layers, phases.split(self.stack.layer_sizes, -1), factors, strict=True)
+        stack = self.stack
+        factors = stack.transmissions(phases, quantize=False)
+        pieces = zip(stack.layers, stack.split(phases), factors, strict=True)
         slopes = torch.cat([slope(layer, phase, factor) for layer, phase, factor in pieces], -1)
-        afters, befores = zip(*self.stack.factorize(factors), strict=True)
-        matrix = (afters[0] * factors[0].unsqueeze(-2)) @ befores[0]
+        cuts = list(stack.cuts(factors))
 
         def take(blocks: list[Tensor]) -> Tensor:
             joined = torch.cat([block.expand(*phases.shape[:-1], -1, -1) for block in blocks], -2)
             return joined.gather(-2, free.unsqueeze(-1).expand(*free.shape, joined.shape[-1]))
 
-        # With dv/dθ folded into `after`, the quadratic's v stands for the change of phase.
-        after = (take([block.mT for block in afters]) * slopes.gather(-1, free).unsqueeze(-1)).mT
-        before = take(list(befores))
-        quadratic = self.quadratic(matrix)
-        gradient = phase_gradient(quadratic.pull(after, before, matrix), matrix.new_ones(()))
-        slack = self.slack(matrix, after, before)
-        slack = torch.cat([slack.real, slack.imag], -2)
-        return gradient, (quadratic.gram(after, before).real - slack.mT @ slack).mul_(2)
+        # With dv/dθ folded into `after`, x is the change of phase.
+        after = (take([cut.after.mT for cut in cuts]) * slopes.gather(-1, free).unsqueeze(-1)).mT
+        return self.curvature(cuts[0].matrix(factors[0]), after, take([cut.before for cut in cuts]))
+
+
+class QuadraticObjective(Objective):
+    """A loss that is the least of a quadratic over auxiliary variables with a closed form."""
+
+    @abstractmethod
+    def quadratic(self, matrix: Tensor) -> Quadratic:
+        """The quadratic with the auxiliary variables at their best for ``matrix``."""
+
+    @abstractmethod
+    def absorbed(self, matrix: Tensor, after: Tensor, before: Tensor) -> Tensor:
+        """Rows C ``[..., any, atoms]`` such that Γ − Cᴴ·C is the Gauss–Newton curvature of the loss.
+
+        The quadratic holds its auxiliary variables fixed, and so charges for moves that they would absorb.
+        """
+
+    def curvature(self, matrix: Tensor, after: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
+        quadratic, rows = self.quadratic(matrix), self.absorbed(matrix, after, before)
+        rows = torch.cat([rows.real, rows.imag], -2)
+        gradient = -2 * quadratic.pull(after, before, matrix).real
+        return gradient, (quadratic.gram(after, before).real - rows.mT @ rows).mul_(2)
 
 
 def slope(layer: MetasurfaceLayer, phase: Tensor, factor: Tensor) -> Tensor:
     """dv/dθ of a layer's cells at ``phase``, where their transmission v is ``factor``."""
-    if layer.cell.is_flat:
+    if layer.is_flat:
         return 1j * factor
     with torch.enable_grad():
         phase = phase.detach().requires_grad_()
-        (growth,) = torch.autograd.grad(layer.response(phase).abs().log().sum(), phase)
-    return (growth + 1j) * factor
-
-
-def coarseness(stack: MetasurfaceStack) -> float:
-    """The largest mean phase step of any layer, in steps of a 6-bit codebook; zero if all are continuous."""
-    counts = [len(layer.quantizer.levels) for layer in stack.layers]
-    return max((64 / count for count in counts if count), default=0.0)
+        response = layer.response(phase)
+        parts = (part.sum() for part in (response.real, response.imag))
+        return torch.complex(*(torch.autograd.grad(part, phase, retain_graph=True)[0] for part in parts))
 
 
 def better(loss: Callable[[Tensor], Tensor], challenger: Tensor, incumbent: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The offline objective: a stack's matrix, up to output gains, against a target."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,9 +7,11 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import check_choice
-from simtorch.nn.stack import MetasurfaceStack
-from simtorch.solvers.objectives.base import Objective
+from simtorch.nn.adjoint import AdjointPass
+from simtorch.optics.cells import UnitCell
+from simtorch.solvers.objectives.base import QuadraticObjective
 from simtorch.solvers.objectives.quadratic import Quadratic
+from simtorch.solvers.tunable import Tunable
 
 SCALES = ("global", "row", "none")
 
@@ -47,10 +48,10 @@ def nmse(realised: Tensor, target: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class OperatorObjective(Objective):
+class OperatorObjective(QuadraticObjective):
     """The NMSE of ``stack`` against ``target`` ``[..., outputs, inputs]``, with β in closed form."""
 
-    stack: MetasurfaceStack
+    stack: Tunable
     target: Tensor
     scale: str = "row"
 
@@ -72,7 +73,7 @@ class OperatorObjective(Objective):
         form = torch.diag_embed((gains * gains.conj()).squeeze(-1))
         return Quadratic(form, gains.conj() * self.target / self._norm())
 
-    def slack(self, matrix: Tensor, after: Tensor, before: Tensor) -> Tensor:
+    def absorbed(self, matrix: Tensor, after: Tensor, before: Tensor) -> Tensor:
         # β absorbs any change of a row (or of the whole matrix) along itself.
         along = after * (matrix.conj() @ before.mT) * (self.gains(matrix).unsqueeze(-1) / self._norm())
         passed = energy(matrix, -1).unsqueeze(-1).clamp(min=torch.finfo(matrix.dtype).tiny)
@@ -80,15 +81,9 @@ class OperatorObjective(Objective):
             along, passed = along.sum(-2, keepdim=True), passed.sum(-2, keepdim=True)
         return along / passed.sqrt() * (self.scale != "none")
 
-    def chunks(self, phases: Tensor, size: int) -> Iterator[tuple[slice, Self]]:
-        if phases.ndim == 1:
-            yield slice(None), self
-            return
-        targets = self.target.expand(*phases.shape[:-1], -1, -1)
-        count = max(1, size // phases.shape[1:-1].numel())
-        for start in range(0, len(phases), count):
-            part = slice(start, start + count)
-            yield part, replace(self, target=targets[part])
+    def select(self, part: slice, batch_shape: torch.Size) -> Self:
+        target = self.target.expand(*batch_shape, -1, -1)[part]
+        return replace(self, stack=self.stack.select(part, batch_shape), target=target)
 
     def training_loss(self, matrix: Tensor, throughput_weight: float) -> tuple[Tensor, Tensor]:
         """What gradient descent minimises, and each problem's NMSE.
@@ -104,3 +99,50 @@ class OperatorObjective(Objective):
             loss = error - throughput_weight * (passed + torch.finfo(error.dtype).tiny).log().mean(-1)
         error = error.detach()
         return (loss / (error + (throughput_weight + torch.finfo(error.dtype).eps ** 2))).sum(), error
+
+
+class FastTrainingLoss:
+    """:meth:`OperatorObjective.training_loss` and its gradient through an :class:`AdjointPass`."""
+
+    @staticmethod
+    def suits(objective: OperatorObjective, phases: Tensor) -> bool:
+        """Whether the fit is row-scaled, with phases ``[slots, atoms]`` of alike and lossless layers."""
+        first, *others = objective.stack.layers
+        alike = first.cell == UnitCell() and all(layer.responds_like(first) for layer in (first, *others))
+        return (
+            alike
+            and objective.scale == "row"
+            and phases.ndim == 2
+            and AdjointPass.suits(objective.stack.cascade)
+        )
+
+    def __init__(self, objective: OperatorObjective, slots: int, throughput_weight: float) -> None:
+        self._pass = AdjointPass(objective.stack.cascade, slots)
+        self._quantizer, self._weight = objective.stack.layers[0].quantizer, throughput_weight
+        self._target = objective.target.expand(slots, -1, -1).transpose(0, 1).contiguous()
+        self._norm = torch.view_as_real(self._target).square().sum((0, 2, 3))
+
+    def __call__(self, phases: Tensor, quantize: bool) -> tuple[Tensor, Tensor]:
+        """The loss and each slot's NMSE. The loss's gradient is left in ``phases.grad``."""
+        used = self._quantizer(phases) if quantize else phases
+        with torch.inference_mode():
+            loss, error, sensitivity = self._loss(self._pass.matrix(used))
+            gradient = self._pass.gradient(sensitivity)
+        phases.grad = gradient if used is phases else torch.autograd.grad(used, phases, gradient)[0]
+        return loss, error
+
+    def _loss(self, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        weight, finfo = self._weight, torch.finfo(self._norm.dtype)
+        conjugate = matrix.conj_physical()
+        passed = torch.linalg.vector_norm(torch.view_as_real(matrix), dim=(-2, -1)).square_().add_(finfo.tiny)
+        gains = (conjugate * self._target).sum(-1).div_(passed).unsqueeze(-1)
+        residual = (gains * matrix).sub_(self._target)
+        error = torch.view_as_real(residual).square().sum((0, 2, 3)).div_(self._norm)
+        size = error + (weight + finfo.eps**2)
+        loss = ((error - weight * passed.log().mean(0)) / size).sum()
+        sensitivity = residual.conj_physical_().mul_(gains * (2 / (self._norm * size)).unsqueeze(-1))
+        if weight:
+            sensitivity.addcmul_(
+                conjugate, (passed * size).reciprocal_().unsqueeze(-1), value=-2 * weight / len(matrix)
+            )
+        return loss, error, sensitivity

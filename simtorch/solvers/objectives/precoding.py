@@ -6,22 +6,30 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from simtorch.link.gains import Gains, abs2, within_branches
 from simtorch.link.power import fp_auxiliaries
-from simtorch.link.rate import Gains, Link, abs2
-from simtorch.nn.stack import MetasurfaceStack
-from simtorch.solvers.objectives.base import Objective
+from simtorch.link.rate import Link
+from simtorch.nn.cascade import Cut
+from simtorch.solvers.objectives.base import QuadraticObjective
+from simtorch.solvers.objectives.moves import ChargedMoves, MatrixMoves, Moves
 from simtorch.solvers.objectives.quadratic import Quadratic
+from simtorch.solvers.tunable import Tunable
 
 
 def fp_surrogate(gains: Gains, loading: Tensor, eta: Tensor, y: Tensor) -> Tensor:
-    """Σ ln(1 + η) − η − |y|²·Ξ + 2·√(1 + η)·Re{y*·d} in nats, ``[...]``. At η*, y* it is Σ ln(1 + γ)."""
+    """Σ w·(ln(1 + η) − η) − |y|²·Ξ + 2·√(w·(1 + η))·Re{y*·d} in nats, ``[...]``, for the users' weights w.
+
+    At η*, y* it is Σ w·ln(1 + γ).
+    """
     # With the square completed, terms of size η no longer cancel each other.
-    miss = (1 + eta).sqrt() - y.conj() * loading.sqrt() * gains.desired
-    return (torch.log1p(eta) + 1 - abs2(miss) - abs2(y) * gains.disturbance(loading)).sum((-2, -1))
+    miss = (gains.weights * (1 + eta)).sqrt() - y.conj() * loading.sqrt() * gains.desired
+    return (gains.weights * (torch.log1p(eta) + 1) - abs2(miss) - abs2(y) * gains.disturbance(loading)).sum(
+        (-2, -1)
+    )
 
 
 @dataclass(frozen=True)
-class PrecoderObjective(Objective):
+class PrecoderObjective(QuadraticObjective):
     """Minus the sum rate in nats, as one problem for each branch ``[..., subcarriers]``, at a fixed loading.
 
     A branch meets the others only through ICI and the shared budget. Holding what it receives from them
@@ -34,7 +42,7 @@ class PrecoderObjective(Objective):
         subsidy: A term −2·Re⟨subsidy, matrix⟩ of the loss; see :meth:`holding`.
     """
 
-    stack: MetasurfaceStack
+    stack: Tunable
     link: Link
     loading: Tensor
     outside: Tensor
@@ -42,20 +50,33 @@ class PrecoderObjective(Objective):
     subsidy: Tensor | None = None
 
     @classmethod
-    def at(cls, stack: MetasurfaceStack, link: Link, gains: Gains, loading: Tensor) -> Self:
+    def at(cls, stack: Tunable, link: Link, gains: Gains, loading: Tensor) -> Self:
         """The objective anchored at the precoder that has these ``gains``."""
         _, y = fp_auxiliaries(gains, loading)
         return cls(stack, link, loading, gains.outside(loading), link.leakage_form(abs2(y)))
 
+    @staticmethod
+    def precoder(matrix: Tensor) -> Tensor:
+        """The stack's matrix as the link takes it, ``[..., subcarriers, ports, users]``."""
+        return matrix
+
     def anchored(self, matrix: Tensor) -> Self:
-        return self.at(self.stack, self.link, self.link.gains(matrix), self.loading)
+        return self.at(self.stack, self.link, self.link.gains(self.precoder(matrix)), self.loading)
+
+    def select(self, part: slice, batch_shape: torch.Size) -> Self | None:
+        if self.loading.ndim == 2:
+            return None
+        parts = {name: getattr(self, name) for name in ("loading", "outside", "price", "subsidy")}
+        parts = {name: values[part] for name, values in parts.items() if values is not None}
+        return replace(self, stack=self.stack.select(part, batch_shape), link=self.link.select(part), **parts)
 
     def holding(self, matrix: Tensor, streams: Tensor) -> Self:
         """The objective with nothing to gain from rescaling the columns where ``streams`` is true.
 
         Given more power than it is worth, a stream's column would fade instead of finding its best direction.
         """
-        residual = self.quadratic(matrix).residual(matrix)
+        matrix = self.precoder(matrix)
+        residual = PrecoderObjective.quadratic(self, matrix).residual(matrix)
         along = (matrix.conj() * residual).real.sum(-2) / abs2(matrix).sum(-2)
         return replace(self, subsidy=matrix * torch.where(streams, -along, 0).unsqueeze(-2))
 
@@ -63,23 +84,73 @@ class PrecoderObjective(Objective):
         return -self.link.sum_rate(self.matrix(phases), self.loading).unsqueeze(-1)
 
     def _gains(self, matrix: Tensor) -> Gains:
-        return self.link.branch_gains(matrix, self.outside)
+        return self._received_gains(self.link.effective_channel() @ matrix)
+
+    def _received_gains(self, received: Tensor) -> Gains:
+        """The gains within each subcarrier, with ICI plus noise held at ``outside``."""
+        return Gains(*within_branches(received), None, self.outside, self.outside, self.link.stream_weights())
+
+    def _rate_loss(self, received: Tensor) -> Tensor:
+        return -self._received_gains(received).nats(self.loading).sum(-1)
+
+    def _charge(self, matrix: Tensor) -> Quadratic:
+        linear = torch.zeros_like(self.link.effective_channel().mH) if self.subsidy is None else self.subsidy
+        return Quadratic(self.price, linear, self.loading)
+
+    def moves(self, matrix: Tensor, cut: Cut) -> Moves:
+        channel = self.link.effective_channel()
+        seen = Cut(channel @ cut.after, cut.before)
+        return ChargedMoves(
+            MatrixMoves(self._rate_loss, channel @ matrix, seen), self._charge(matrix), matrix, cut
+        )
 
     def matrix_loss(self, matrix: Tensor) -> Tensor:
         charge = (matrix.conj() * (self.price @ matrix)).real.sum(-2) * self.loading
         if self.subsidy is not None:
             charge = charge - 2 * (self.subsidy.conj() * matrix).real.sum(-2)
-        return (charge - torch.log1p(self._gains(matrix).sinr(self.loading))).sum(-1)
+        return (charge - self._gains(matrix).nats(self.loading)).sum(-1)
 
     def quadratic(self, matrix: Tensor) -> Quadratic:
         eta, y = fp_auxiliaries(self._gains(matrix), self.loading)
         channel = self.link.effective_channel()
         form = self.price + channel.mH @ (abs2(y).unsqueeze(-1) * channel)
-        linear = channel.mH * (((1 + eta) * self.loading).sqrt() * y).unsqueeze(-2)
+        linear = channel.mH * ((self.link.stream_weights() * (1 + eta) * self.loading).sqrt() * y).unsqueeze(
+            -2
+        )
         return Quadratic(form, linear if self.subsidy is None else linear + self.subsidy, self.loading)
 
-    def slack(self, matrix: Tensor, after: Tensor, before: Tensor) -> Tensor:
+    def absorbed(self, matrix: Tensor, after: Tensor, before: Tensor) -> Tensor:
         # The surrogate charges a change of the wanted signal like interference: 1 + η times too much.
         eta, y = fp_auxiliaries(self._gains(matrix), self.loading)
         weights = y * (self.loading * eta / (1 + eta)).sqrt()
         return weights.unsqueeze(-1) * (self.link.effective_channel() @ after) * before.mT
+
+
+class SharedPrecoderObjective(PrecoderObjective):
+    """The same for a stack with one setting for all subcarriers: one problem for each channel ``[...]``."""
+
+    @staticmethod
+    def precoder(matrix: Tensor) -> Tensor:
+        return matrix.unsqueeze(-3)
+
+    def score(self, phases: Tensor) -> Tensor:
+        return -self.link.sum_rate(self.precoder(self.matrix(phases)), self.loading)
+
+    def matrix_loss(self, matrix: Tensor) -> Tensor:
+        return super().matrix_loss(self.precoder(matrix)).sum(-1)
+
+    def quadratic(self, matrix: Tensor) -> Quadratic:
+        return super().quadratic(self.precoder(matrix)).summed()
+
+    def absorbed(self, matrix: Tensor, after: Tensor, before: Tensor) -> Tensor:
+        return super().absorbed(*(self.precoder(each) for each in (matrix, after, before))).flatten(-3, -2)
+
+    def moves(self, matrix: Tensor, cut: Cut) -> Moves:
+        channel = self.link.effective_channel()
+
+        def loss(received: Tensor) -> Tensor:
+            return self._rate_loss(received.unflatten(-2, channel.shape[-3:-1])).sum(-1)
+
+        rows = channel.flatten(-3, -2)
+        seen = MatrixMoves(loss, rows @ matrix, Cut(rows @ cut.after, cut.before))
+        return ChargedMoves(seen, self._charge(matrix).summed(), matrix, cut)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -26,6 +27,16 @@ class Quadratic:
     def _weigh(self, columns: Tensor) -> Tensor:
         return columns if self.weights is None else columns * self.weights.unsqueeze(-2)
 
+    def summed(self) -> "Quadratic":
+        """The total over the last batch axis, for one matrix that serves all of it."""
+        weights = torch.ones_like(self.linear[..., 0, :].real) if self.weights is None else self.weights
+        if self.linear.shape[-3] == 1:
+            return Quadratic(self.form.squeeze(-3), self.linear.squeeze(-3), weights.squeeze(-2))
+        forms = self.form.expand(*weights.shape[:-1], -1, -1)
+        return ColumnQuadratic(
+            torch.einsum("...kj,...kab->...jab", weights.to(forms), forms), self.linear.sum(-3)
+        )
+
     def gram(self, after: Tensor, before: Tensor) -> Tensor:
         """Γ, ``[..., atoms, atoms]``: a Hadamard product of two Gram matrices, never a Khatri–Rao one."""
         return (after.mH @ (self.form @ after)).mul_(self._weigh(before.conj()) @ before.mT)
@@ -37,6 +48,17 @@ class Quadratic:
     def pull(self, after: Tensor, before: Tensor, matrix: Tensor) -> Tensor:
         """γ − Γ·v at the point where the stack's matrix is ``matrix``, ``[..., atoms]``."""
         return (after * (self.residual(matrix).conj() @ before.mT)).sum(-2).conj()
+
+
+class ColumnQuadratic(Quadratic):
+    """A quadratic with a ``form`` for each column, ``[..., inputs, outputs, outputs]``, and no ρ."""
+
+    def gram(self, after: Tensor, before: Tensor) -> Tensor:
+        rows = after.unsqueeze(-3) * before.mT.unsqueeze(-2)
+        return rows.flatten(-3, -2).mH @ (self.form @ rows).flatten(-3, -2)
+
+    def residual(self, matrix: Tensor) -> Tensor:
+        return self.linear - (self.form @ matrix.mT.unsqueeze(-1)).squeeze(-1).mT
 
 
 def phase_gradient(pull: Tensor, slope: Tensor) -> Tensor:

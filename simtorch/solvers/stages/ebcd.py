@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from simtorch.link.rate import abs2
+from simtorch.nn.cascade import Cut
 from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.solvers.objectives.base import Objective, better, coarseness
+from simtorch.nn.precision import moved_to
+from simtorch.solvers.objectives.base import Objective, better
 from simtorch.solvers.objectives.quadratic import Quadratic
 from simtorch.solvers.stages.newton import Advance, ignore_progress
+from simtorch.solvers.stages.search import search_layer
 
 # A layer is swept in blocks of this many atoms, so Γ stays small however large the layer is.
 _BLOCK = 256
@@ -22,7 +26,7 @@ _HEAT = 0.7
 
 def _state_chooser(layer: MetasurfaceLayer) -> Callable[[Tensor, Tensor], Tensor]:
     """Maps an atom's field z and curvature Γₘₘ to the state v that minimises Γₘₘ·|v|² − 2·Re{v*·z}."""
-    if layer.cell.is_flat:
+    if layer.is_flat:
         return lambda field, _: layer.quantizer.nearest(field.angle())
     levels = layer.quantizer.levels
     if not layer.quantizer.is_discrete:
@@ -76,19 +80,18 @@ def sweep_layer(
     layer: MetasurfaceLayer,
     phase: Tensor,
     quadratic: Quadratic,
-    after: Tensor,
-    before: Tensor,
+    cut: Cut,
     jitter: Tensor | None = None,
 ) -> Tensor:
-    """One sweep over a layer whose stack has the matrix after · diag(v) · before. Returns its new phases.
+    """One sweep over the layer at ``cut``. Returns its new phases.
 
     ``jitter`` ``[..., atoms]`` disturbs each atom's wanted transmission, so that it may move uphill.
     """
-    matrix = (after * layer.response(phase).unsqueeze(-2)) @ before
+    matrix = cut.matrix(layer.response(phase))
     phase = phase.clone()
     for start in range(0, phase.shape[-1], _BLOCK):
         block = slice(start, start + _BLOCK)
-        old, left, right = phase[..., block], after[..., block], before[..., block, :]
+        old, left, right = phase[..., block], cut.after[..., block], cut.before[..., block, :]
         gram, pull = quadratic.gram(left, right), quadratic.pull(left, right, matrix)
         if jitter is not None:
             curvature = gram.diagonal(dim1=-2, dim2=-1).real
@@ -99,15 +102,22 @@ def sweep_layer(
     return phase
 
 
-def _sweep_stack(objective: Objective, phases: Tensor, jitter: Tensor | None = None) -> Tensor:
+def _sweep_stack(
+    objective: Objective, phases: Tensor, heat: float = 0.0, generator: torch.Generator | None = None
+) -> Tensor:
     stack = objective.stack
-    pieces = list(phases.split(stack.layer_sizes, -1))
-    jitters = [None] * len(pieces) if jitter is None else jitter.split(stack.layer_sizes, -1)
-    factors = stack.transmissions(phases, quantize=False)
-    for index, (after, before) in enumerate(stack.factorize(factors)):
-        layer, matrix = stack.layers[index], (after * factors[index].unsqueeze(-2)) @ before
-        quadratic = objective.anchored(matrix).quadratic(matrix)
-        pieces[index] = sweep_layer(layer, pieces[index], quadratic, after, before, jitters[index])
+    pieces, factors = list(stack.split(phases)), stack.transmissions(phases, quantize=False)
+    jitters: Any = [None] * len(pieces)
+    if generator is not None:
+        noise = torch.randn(phases.shape, generator=generator, dtype=torch.complex64, device=generator.device)
+        jitters = (heat * moved_to(noise, factors[0])).split(stack.layer_sizes, -1)
+    for index, cut in enumerate(stack.cuts(factors)):
+        layer, matrix = stack.layers[index], cut.matrix(factors[index])
+        anchored = objective.anchored(matrix)
+        if (quadratic := anchored.quadratic(matrix)) is None:
+            pieces[index] = search_layer(layer, pieces[index], anchored.moves(matrix, cut))
+        else:
+            pieces[index] = sweep_layer(layer, pieces[index], quadratic, cut, jitters[index])
         factors[index] = layer.response(pieces[index])
     return torch.cat(pieces, -1)
 
@@ -141,8 +151,7 @@ def anneal(
     """
     start = phases = objective.stack.quantize(phases)
     for sweep in range(sweeps):
-        noise = torch.randn(phases.shape, generator=generator, dtype=torch.complex64, device=generator.device)
-        size = _HEAT * (coarseness(objective.stack) / 32) ** 2 * (1 - (sweep + 1) / sweeps)
-        phases = _sweep_stack(objective, phases, size * noise.to(phases.device, phases.dtype.to_complex()))
+        heat = _HEAT * (objective.stack.coarseness / 32) ** 2 * (1 - (sweep + 1) / sweeps)
+        phases = _sweep_stack(objective, phases, heat, generator)
         advance(1 / sweeps)
     return better(objective.score, phases, start)

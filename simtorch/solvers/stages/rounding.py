@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import check_count, check_positive
-from simtorch.nn.stack import MetasurfaceStack
-from simtorch.solvers.objectives.base import Objective, better, coarseness
+from simtorch.solvers.objectives.base import Objective, better
 from simtorch.solvers.stages.lattice import nearest_plane, sorted_cholesky
 from simtorch.solvers.stages.newton import (
     Advance,
@@ -21,8 +20,11 @@ from simtorch.solvers.stages.newton import (
     solve_factored,
     windows,
 )
+from simtorch.solvers.tunable import Tunable
+from simtorch.values import storable
 
 
+@storable
 @dataclass(frozen=True, kw_only=True)
 class Rounding:
     """The effort that error-feedback rounding spends.
@@ -60,13 +62,13 @@ def round_with_feedback(
     """Discrete phases ``[..., atoms]`` near the continuous ``phases``, never worse than plain rounding."""
     stack = objective.stack
     result = stack.quantize(phases).clone()
-    if not coarseness(stack):
+    if not stack.coarseness:
         return result
     for part, problems in in_chunks(objective, phases):
         start = phases[part]
         for attempt in range(rounding.attempts):
             trial, effort = start, rounding
-            if attempt and all(layer.cell.is_flat for layer in stack.layers):
+            if attempt and all(layer.is_flat for layer in stack.layers):
                 trial = start + _layer_offsets(stack, start, generator)
             elif attempt:
                 # Turning a layer would change its amplitudes, so these attempts trust the linear model less.
@@ -85,7 +87,7 @@ def _round_window(objective: Objective, phases: Tensor, free: Tensor, rounding: 
             phases = refit(objective, phases, free, rounding.refits)
         gradient, hessian = objective.linearize(phases, free)
         if restraint is None:
-            restraint = rounding.damping * max(coarseness(stack), 0.5) ** 1.25 * mean_curvature(hessian)
+            restraint = rounding.damping * max(stack.coarseness, 0.5) ** 1.25 * mean_curvature(hessian)
         order, upper = sorted_cholesky(damped(hessian, restraint))
         free = free.gather(-1, order)
         centre = phases.gather(-1, free) - solve_factored(upper, gradient.gather(-1, order))
@@ -101,7 +103,7 @@ def _round_window(objective: Objective, phases: Tensor, free: Tensor, rounding: 
     return phases
 
 
-def _candidates(stack: MetasurfaceStack, free: Tensor, like: Tensor) -> Callable[[Tensor, int], Tensor]:
+def _candidates(stack: Tunable, free: Tensor, like: Tensor) -> Callable[[Tensor, int], Tensor]:
     """Maps a wanted phase, and an atom's place in ``free``, to that atom's states on both sides."""
     kinds = [(layer.quantizer.bits, layer.quantizer.codebook) for layer in stack.layers]
     firsts = [kinds.index(kind) for kind in kinds]
@@ -119,12 +121,12 @@ def _candidates(stack: MetasurfaceStack, free: Tensor, like: Tensor) -> Callable
     return candidates
 
 
-def _per_atom(stack: MetasurfaceStack, values: list[int] | list[bool], like: Tensor) -> Tensor:
+def _per_atom(stack: Tunable, values: list[int] | list[bool], like: Tensor) -> Tensor:
     sizes = torch.tensor(stack.layer_sizes, device=like.device)
     return torch.tensor(values, device=like.device).repeat_interleave(sizes)
 
 
-def _layer_offsets(stack: MetasurfaceStack, phases: Tensor, generator: torch.Generator) -> Tensor:
+def _layer_offsets(stack: Tunable, phases: Tensor, generator: torch.Generator) -> Tensor:
     """A random turn of each layer, summing to zero: the same matrix at another place on the lattice."""
     shape = (*phases.shape[:-1], len(stack.layers))
     offsets = math.tau / 16 * torch.rand(shape, generator=generator, device=generator.device).to(phases)

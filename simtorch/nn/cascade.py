@@ -1,0 +1,186 @@
+"""The product of hops and layers. Every matrix, field and factorisation in simtorch comes from here."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError
+from simtorch.nn.hop import Hop
+from simtorch.nn.precision import as_field, moved_to
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Step:
+    """A hop, then a plane whose atoms multiply the field by scale · v + offset for the commanded factors v.
+
+    Attributes:
+        tunable: Whether the plane takes a command. If not, it multiplies by ``offset`` alone, if it has one.
+        scale: ``[..., atoms]``; ``None`` for ones.
+        offset: ``[..., atoms]``; ``None`` for zeros.
+    """
+
+    hop: Any
+    tunable: bool = False
+    scale: Tensor | None = None
+    offset: Tensor | None = None
+
+    def actual(self, commanded: Tensor | None) -> Tensor | None:
+        """What the atoms really multiply by."""
+        if commanded is None:
+            return self.offset
+        scaled = commanded if self.scale is None else commanded * self.scale
+        return scaled if self.offset is None else scaled + self.offset
+
+
+class Cut(NamedTuple):
+    """A stack's matrix around one layer, after · diag(v) · before + rest, in its commanded factors v.
+
+    Attributes:
+        after: ``[..., outputs, atoms]``.
+        before: ``[..., atoms, inputs]``.
+        rest: What passes whatever is commanded, such as the light of stuck atoms; ``None`` for zeros.
+    """
+
+    after: Tensor
+    before: Tensor
+    rest: Tensor | None = None
+
+    def matrix(self, factor: Tensor) -> Tensor:
+        """The matrix with the layer at ``factor``."""
+        matrix = (self.after * factor.unsqueeze(-2)) @ self.before
+        return matrix if self.rest is None else matrix + self.rest
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """Steps in a row. Its methods take the commanded ``factors``: ``[..., atoms]`` for each tunable step.
+
+    Attributes:
+        like: An empty complex tensor with the precision and the device to work in.
+    """
+
+    steps: Sequence[Step]
+    like: Tensor
+
+    @property
+    def reflects(self) -> bool:
+        """Whether any wave travels backwards."""
+        return any(isinstance(step.hop, Hop) and step.hop.reflections() is not None for step in self.steps)
+
+    def holding(self, factors: Sequence[Tensor | None]) -> Self:
+        """The cascade with each tunable step fixed at its entry of ``factors``, unless that is ``None``."""
+        steps = [
+            step if factor is None else Step(step.hop, offset=step.actual(factor))
+            for step, factor in zip(self.steps, self._commands(factors), strict=True)
+        ]
+        return replace(self, steps=steps)
+
+    def select(self, part: slice, batch_shape: Sequence[int]) -> Self:
+        """The cascade for a ``part`` of the first axis of a batch."""
+
+        def take(values: Tensor | None) -> Tensor | None:
+            return values if values is None or values.ndim == 1 else values.expand(*batch_shape, -1)[part]
+
+        steps = [replace(step, scale=take(step.scale), offset=take(step.offset)) for step in self.steps]
+        return replace(self, steps=steps)
+
+    def walk(self, factors: Sequence[Tensor], fields: Tensor, *, bundled: bool = True) -> Iterator[Tensor]:
+        """Send ``[..., fields, inputs]`` forwards. Gives them as they reach, then leave, each plane.
+
+        A factor is read only when the fields leave its plane. Reflections are left out. Unless ``bundled``,
+        there is no axis of fields that all meet the same factors.
+        """
+        index = 0
+        for step in self.steps:
+            yield (fields := step.hop(fields))
+            factor = step.actual(factors[index] if step.tunable else None)
+            if factor is not None:
+                fields = fields * (factor.unsqueeze(-2) if bundled else factor)
+            yield fields
+            index += step.tunable
+
+    def transmit(self, factors: Sequence[Tensor], fields: Tensor) -> Tensor:
+        """The end of :meth:`walk`, ``[..., fields, outputs]``."""
+        return _last(self.walk(factors, fields))
+
+    def walk_back(self, factors: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """What lies behind each plane, last first, and then behind the input, for a matched output.
+
+        Returns:
+            The map ``[..., outputs, atoms]`` from a wave that leaves the plane to the outputs, and the
+            map ``[..., atoms, atoms]`` from it to the wave that comes back; ``None`` where none does.
+        """
+        rows, echo, reflects = self.identity(self.steps[-1].hop.num_outputs), None, self.reflects
+        for step, command in zip(self.steps[::-1], self._commands(factors)[::-1], strict=True):
+            yield rows, echo
+            if (factor := step.actual(command)) is not None:
+                rows = rows * factor.unsqueeze(-2)
+                echo = None if echo is None else factor.unsqueeze(-1) * echo * factor.unsqueeze(-2)
+            rows, echo = _cross(step.hop, rows, echo) if reflects else (step.hop.transposed(rows), None)
+        yield rows, echo
+
+    def propagate(self, factors: Sequence[Tensor], field: Tensor) -> Tensor:
+        """Map ``[..., inputs]`` to ``[..., outputs]``."""
+        if isinstance(first := self.steps[0].hop, Hop):
+            field = as_field(field, first.num_inputs, self.like.dtype)
+        if self.reflects:
+            return torch.einsum("...oi,...i->...o", self.matrix(factors), field)
+        return _last(self.walk(factors, field, bundled=False))
+
+    def matrix(self, factors: Sequence[Tensor]) -> Tensor:
+        """``[..., outputs, inputs]``, with every multiple reflection."""
+        inputs, outputs = self.steps[0].hop.num_inputs, self.steps[-1].hop.num_outputs
+        # Start from the narrower side, and let every batch axis fold into one matrix product a hop.
+        if outputs <= inputs or self.reflects:
+            return _last(self.walk_back(factors))[0]
+        return self.transmit(factors, self.identity(inputs)).mT
+
+    def cuts(self, factors: Sequence[Tensor]) -> Iterator[Cut]:
+        """The factorisation around each tunable step in turn.
+
+        A factor is read again after its cut has been given. So a solver that replaces it in ``factors``
+        gets cuts for the later layers that include the change.
+        """
+        if self.reflects:
+            raise InputError("a stack with reflections is not linear in any one layer")
+        behind = [rows for rows, _ in self.walk_back(factors)][-2::-1]
+        arrivals = islice(self.walk(factors, self.identity(self.steps[0].hop.num_inputs)), 0, None, 2)
+        for step, after, arriving in zip(self.steps, behind, arrivals, strict=False):
+            if step.tunable:
+                rest = None if step.offset is None else Cut(after, arriving.mT).matrix(step.offset)
+                yield Cut(
+                    after if step.scale is None else after * step.scale.unsqueeze(-2), arriving.mT, rest
+                )
+
+    def identity(self, size: int) -> Tensor:
+        """One unit field for each of ``size`` elements."""
+        return torch.eye(size, dtype=self.like.dtype, device=self.like.device)
+
+    def _commands(self, factors: Sequence[Tensor | None]) -> list[Tensor | None]:
+        pending = iter(factors)
+        return [next(pending) if step.tunable else None for step in self.steps]
+
+
+def _last(items: Iterator[Item]) -> Item:
+    return deque(items, maxlen=1)[0]
+
+
+def _cross(hop: Hop, rows: Tensor, echo: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Carry the pair of :meth:`Cascade.walk_back` from a hop's far face to its near one."""
+    blocks = hop.reflections()
+    if blocks is None:
+        # A plain hop is reciprocal: it carries W forwards and Wᵀ back.
+        return hop.transposed(rows), None if echo is None else hop.transposed(hop.transposed(echo).mT).mT
+    near, back, far, through = (moved_to(block, rows) for block in (*blocks, hop.matrix()))
+    if echo is None:
+        return rows @ through, near
+    identity = torch.eye(len(far), dtype=rows.dtype, device=rows.device)
+    passed = torch.linalg.solve(identity - far @ echo, through.expand(*echo.shape[:-1], -1))
+    return rows @ passed, near + back @ echo @ passed

@@ -1,0 +1,117 @@
+"""What every modulator offers, and the digital one."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError, check_count
+from simtorch.nn.linearity import check_linear, is_customised
+from simtorch.nn.modulators.ofdm import add_prefix, coupling_matrix
+from simtorch.nn.precision import WaveModule
+from simtorch.nn.stack import MetasurfaceStack
+
+
+class Modulator(WaveModule):
+    """Maps signals ``[..., subcarriers, ports]`` to a waveform ``[..., slots, ports]``.
+
+    A subclass needs only a linear ``forward``, from which its operator and its coupling follow. One that is
+    made of metasurfaces subclasses :class:`WaveModulator`.
+
+    Args:
+        num_ports: Transmit ports N.
+        num_subcarriers: Subcarriers K.
+        cp_length: Samples in the prefix. A block has K + cp_length slots.
+    """
+
+    def __init__(self, num_ports: int, num_subcarriers: int, cp_length: int) -> None:
+        super().__init__()
+        check_count("num_ports", num_ports)
+        check_count("num_subcarriers", num_subcarriers)
+        check_count("cp_length", cp_length, minimum=0)
+        self.num_ports, self.num_subcarriers, self.cp_length = num_ports, num_subcarriers, cp_length
+
+    def operator(self) -> Tensor:
+        """The map from all signals to each slot, ``[slots, ports, subcarriers · ports]``."""
+        like, size = self._like, self.num_subcarriers * self.num_ports
+        units = torch.eye(size, dtype=like.dtype.to_complex(), device=like.device)
+        waveforms = self(units.unflatten(-1, (-1, self.num_ports)))
+        if list(waveforms.shape[1:]) != (expected := [self.num_subcarriers + self.cp_length, self.num_ports]):
+            raise InputError(
+                f"{type(self).__name__} must give a waveform ending in {expected}, got "
+                f"{list(waveforms.shape[1:])}"
+            )
+        operator = waveforms.movedim(0, -1)
+        self._check_forward(operator)
+        return operator
+
+    def matrix(self) -> Tensor:
+        """The operator before any output amplifiers."""
+        return self.operator()
+
+    def coupling(self) -> Tensor | None:
+        """The T that a :class:`Link` takes, ``[k, i, ports, ports]``; ``None`` if it is the identity."""
+        if self.is_ideal:
+            return None
+        operator = self.operator()
+        stray = operator - add_prefix(operator[self.cp_length :], self.cp_length, dim=0)
+        if stray.abs().max() > torch.finfo(stray.dtype).eps ** 0.5 * operator.abs().max():
+            raise InputError(
+                f"the prefix of this {type(self).__name__} is not a copy of the end of its block, so no "
+                "coupling describes it; score it with simulate"
+            )
+        return coupling_matrix(operator, self.cp_length)
+
+    def stacks(self) -> list[MetasurfaceStack]:
+        """The stacks that hold its settings. They are one piece of hardware; a digital modulator has none."""
+        if any(isinstance(module, MetasurfaceStack) for module in self.modules()):
+            raise InputError(f"{type(self).__name__} holds a stack, so it must subclass WaveModulator")
+        return []
+
+    def layer_factors(self) -> list[Tensor]:
+        """Each layer's factors ``[slots, atoms]``, in as many slots as its mean power needs."""
+        return []
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether it is known to be the exact IDFT and prefix."""
+        return False
+
+    @property
+    def switching_atoms(self) -> int:
+        """How many atoms change at the sample rate."""
+        return 0
+
+    def _check_forward(self, operator: Tensor) -> None:
+        if is_customised(self):
+            check_linear(
+                type(self).__name__,
+                lambda signals: self(signals.unflatten(-1, (-1, self.num_ports))).flatten(-2),
+                operator.flatten(0, 1),
+                "only a linear modulator can be designed for and scored",
+            )
+
+    def _check_signals(self, signals: Tensor) -> None:
+        if signals.shape[-2:] != (self.num_subcarriers, self.num_ports):
+            raise InputError(
+                f"expected signals of shape [..., {self.num_subcarriers}, {self.num_ports}], "
+                f"got {list(signals.shape)}"
+            )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("num_ports", "num_subcarriers", "cp_length")}
+
+    def extra_repr(self) -> str:
+        return f"ports={self.num_ports}, subcarriers={self.num_subcarriers}, cp={self.cp_length}"
+
+
+class IdealModulator(Modulator):
+    """The digital modulator: a unitary IDFT on each port, then the prefix."""
+
+    def forward(self, signals: Tensor) -> Tensor:
+        self._check_signals(signals)
+        return add_prefix(torch.fft.ifft(signals, dim=-2, norm="ortho"), self.cp_length, dim=-2)
+
+    @property
+    def is_ideal(self) -> bool:
+        return not is_customised(self)

@@ -1,0 +1,79 @@
+"""The phases of several layers, laid end to end."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.errors import InputError
+from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.precision import as_phase
+
+Phases = Tensor | Sequence[Tensor]
+"""The phases of a stack: one tensor ``[..., atoms]`` for all layers end to end, or one tensor a layer."""
+
+
+class Layers:
+    """Packs, splits and rounds the phases of ``layers``. Where ``phases`` is ``None``, their own are used."""
+
+    def __init__(self, layers: Iterable[MetasurfaceLayer]) -> None:
+        self.layers = list(layers)
+        self.layer_sizes = [layer.size for layer in self.layers]
+
+    def packed(self, phases: Phases | None = None) -> Tensor:
+        """One tensor ``[..., atoms]``."""
+        sizes = self.layer_sizes
+        if isinstance(phases, Tensor):
+            if phases.shape[-1:] != (sum(sizes),):
+                raise InputError(f"expected phases of shape [..., {sum(sizes)}], got {list(phases.shape)}")
+            return as_phase(phases)
+        phases = [layer.phase for layer in self.layers] if phases is None else phases
+        if (given := [phase.shape[-1] for phase in phases]) != sizes:
+            raise InputError(f"expected phases for layers of {sizes} atoms, got {given}")
+        batch = torch.broadcast_shapes(*(phase.shape[:-1] for phase in phases))
+        return as_phase(torch.cat([phase.expand(*batch, -1) for phase in phases], dim=-1))
+
+    def split(self, phases: Phases | None = None) -> Sequence[Tensor]:
+        """One tensor a layer."""
+        return self.packed(phases).split(self.layer_sizes, -1)
+
+    def quantize(self, phases: Phases | None = None) -> Tensor:
+        """Each phase rounded to its layer's nearest state, ``[..., atoms]``."""
+        if self._alike():
+            return self.layers[0].quantizer(self.packed(phases))
+        pieces = zip(self.layers, self.split(phases), strict=True)
+        return self.packed([layer.quantizer(phase) for layer, phase in pieces])
+
+    def transmissions(self, phases: Phases | None = None, *, quantize: bool = True) -> list[Tensor]:
+        """Each layer's complex factors."""
+        if phases is None:
+            return [layer.transmission(quantize=quantize) for layer in self.layers]
+        if self._alike():
+            # Alike layers share one pass of rounding and trigonometry.
+            factors = self.layers[0].transmission(self.packed(phases), quantize=quantize)
+            return list(factors.split(self.layer_sizes, -1))
+        pieces = zip(self.layers, self.split(phases), strict=True)
+        return [layer.transmission(phase, quantize=quantize) for layer, phase in pieces]
+
+    def _alike(self) -> bool:
+        return all(layer.responds_like(self.layers[0]) for layer in self.layers)
+
+    @torch.no_grad()
+    def set_phases(self, phases: Phases) -> None:
+        """Copy ``phases`` into the parameters, unless those could not hold them all."""
+        wanted: dict[Tensor, Tensor] = {}
+        for layer, phase in zip(self.layers, self.split(phases), strict=True):
+            check_own_phase(layer)
+            if not torch.equal(wanted.setdefault(layer.phase, phase), phase) and not phase.isnan().any():
+                raise InputError("two layers share one phase parameter, and are given different phases")
+        for parameter, phase in wanted.items():
+            parameter.copy_(phase)
+
+
+def check_own_phase(layer: MetasurfaceLayer) -> None:
+    """Refuse a layer whose phase is computed from other tensors, so that a value written there is lost."""
+    if not isinstance(layer.phase, nn.Parameter) and "phase" not in layer._buffers:
+        raise InputError(
+            "a layer's phase is parametrised or pruned, so it cannot be set; freeze that layer, "
+            "remove the parametrisation, or train it with a torch optimiser"
+        )

@@ -1,0 +1,145 @@
+"""What our modules add to Lightning's checkpoints. See docs/formats.md."""
+
+import inspect
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+
+from simtorch.errors import InputError
+from simtorch.values import describe, rebuild
+
+RECORD_VERSION = 1
+
+
+def add_record(
+    checkpoint: dict[str, Any], module: nn.Module, arguments: Mapping[str, Any], progress: Mapping[str, Any]
+) -> None:
+    """Add what building the module again, and carrying on, need beside its ``state_dict``."""
+    traits = {
+        name: {
+            "double": any(parameter.dtype == torch.float64 for parameter in value.parameters()),
+            "frozen": [key for key, parameter in value.named_parameters() if not parameter.requires_grad],
+        }
+        for name, value in arguments.items()
+        if isinstance(value, nn.Module)
+    }
+    checkpoint["simtorch"] = {
+        "version": RECORD_VERSION,
+        "module": type(module).__name__,
+        "arguments": describe(arguments),
+        "traits": traits,
+        "progress": describe(progress),
+    }
+
+
+def _record(checkpoint: Mapping[str, Any]) -> Any:
+    record = checkpoint.get("simtorch")
+    if record is not None and record["version"] > RECORD_VERSION:
+        raise InputError(
+            f"this checkpoint has version {record['version']} of simtorch's record; upgrade simtorch"
+        )
+    return record
+
+
+def read_arguments(path: Any, cls: type, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The saved arguments of ``cls`` that are not ``given``."""
+    record = _record(_read(path, given["weights_only"]))
+    wanted, arguments = inspect.signature(cls).parameters, {}
+    former = getattr(cls.__init__, "former_names", {})  # type: ignore[misc]
+    given = {former.get(name, name): value for name, value in given.items()}
+    for name, plain in ({} if record is None else record["arguments"]).items():
+        if name in given or name not in wanted:
+            continue
+        try:
+            arguments[name] = value = rebuild(plain)
+        except InputError as error:
+            raise InputError(f"{error}; pass {name}= to load_from_checkpoint") from None
+        if traits := record["traits"].get(name):
+            value.to(torch.float64 if traits["double"] else torch.float32)
+            for key in traits["frozen"]:
+                value.get_parameter(key).requires_grad_(False)
+    missing = [
+        name
+        for name, each in wanted.items()
+        if each.default is each.empty and name not in {*given, *arguments}
+    ]
+    if missing and cls.__module__.startswith("simtorch."):
+        origin = "simtorch 1.0" if record is None else f"a {record['module']}"
+        raise InputError(
+            f"this checkpoint is from {origin}, and has no {missing[0]}; pass {missing[0]}= to "
+            "load_from_checkpoint"
+        )
+    return arguments
+
+
+def _read(path: Any, weights_only: bool) -> dict[str, Any]:
+    try:
+        if not hasattr(path, "read"):
+            with get_filesystem(path).open(str(path), "rb") as stream:
+                return _read(stream, weights_only)
+        start = path.tell()
+        checkpoint = torch.load(path, map_location="cpu", weights_only=weights_only)
+        path.seek(start)
+    except (pickle.UnpicklingError, RuntimeError, EOFError):
+        name = getattr(path, "path", "the file")
+        raise InputError(f"{name} is not a checkpoint, is damaged, or holds pickled objects") from None
+    return checkpoint
+
+
+def read_progress(checkpoint: dict[str, Any], module: Any) -> dict[str, Any]:
+    """How far training had come. A checkpoint of simtorch 1.0 is brought up to date."""
+    if (record := _record(checkpoint)) is not None:
+        return record["progress"]
+    # Its model was written only when training ended, after the checkpoint, but its working phases are there.
+    state = checkpoint["state_dict"]
+    with torch.no_grad():
+        module.phases.copy_(state["phases"])
+    problem = module.build_problem()
+    problem.settle()
+    module.export(problem)
+    checkpoint["state_dict"] = module.state_dict()
+    saved = [each["state"].get(0, {}).get("step", 0) for each in checkpoint.get("optimizer_states", ())]
+    steps = min(int(saved[0]) if saved else 0, module.recipe.steps)
+    return {"steps_done": steps, "history": [float("nan")] * steps, "designs": {}}
+
+
+def set_position(checkpoint: dict[str, Any], batches: int, epoch_length: int) -> None:
+    """Put Lightning's counters at ``batches`` done, in the epochs of the Trainer that resumes.
+
+    Those may be longer than the saving Trainer's. And Lightning counts an epoch that was cut short as done,
+    which would leave the recipe unfinished.
+    """
+
+    def counts(number: int) -> dict[str, int]:
+        return dict.fromkeys(("ready", "started", "processed", "completed"), number)
+
+    if (loop := checkpoint.get("loops", {}).get("fit_loop")) is not None:
+        epoch, within = divmod(batches, epoch_length)
+        loop["epoch_progress"] = {"total": counts(epoch), "current": counts(epoch)}
+        loop["epoch_loop.batch_progress"] = {
+            "total": counts(batches),
+            "current": counts(within),
+            "is_last_batch": False,
+        }
+        loop["epoch_loop.state_dict"]["_batches_that_stepped"] = batches
+        steps = loop["epoch_loop.manual_optimization.optim_step_progress"]
+        steps["total"] = {"ready": batches, "completed": batches}
+
+
+def save_finished(trainer: Any, again: bool) -> None:
+    """Have each ModelCheckpoint consider the finished design, if it has not, or else ``again``.
+
+    It has no public way to do so, and on its own saves only at its intervals.
+    """
+    for callback in () if trainer.fast_dev_run else trainer.checkpoint_callbacks:
+        if isinstance(callback, ModelCheckpoint) and (
+            again or callback._last_global_step_saved != trainer.global_step
+        ):
+            candidates = callback._monitor_candidates(trainer)
+            callback._save_topk_checkpoint(trainer, candidates)
+            callback._save_last_checkpoint(trainer, candidates)
