@@ -43,6 +43,7 @@ from simtorch.optics.cells import Codebook, UnitCell
 from simtorch.optics.grid import Grid
 from simtorch.solvers.fit import FitResult, fit_modulator, fit_operator
 from simtorch.solvers.layerwise import PaperRecipe
+from simtorch.solvers.losses import BeamPattern, MaxMinRate
 from simtorch.solvers.optimize import optimize
 from simtorch.solvers.precoder import PrecoderSolver
 from simtorch.solvers.recipe import Recipe
@@ -52,6 +53,7 @@ from simtorch.solvers.stages.rounding import Rounding
 __all__ = [
     "SIM1",
     "SIM2",
+    "BeamPattern",
     "Codebook",
     "Design",
     "Device",
@@ -68,6 +70,7 @@ __all__ = [
     "InputError",
     "LinearHop",
     "Link",
+    "MaxMinRate",
     "MetasurfaceLayer",
     "MetasurfaceStack",
     "Modulator",

@@ -1,13 +1,15 @@
 """Our objects as plain data, so that checkpoints hold no pickled class and load with ``weights_only``."""
 
 import dataclasses
+import functools
 import importlib
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
 
 from simtorch.errors import InputError
 
 Class = TypeVar("Class", bound=type)
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A file can name these classes and no others. The names are part of the checkpoint format.
 _CLASSES: dict[str, Any] = {}
@@ -17,10 +19,30 @@ _TAG = "simtorch_class"
 def storable(cls: Class) -> Class:
     """Register a frozen dataclass, or a class whose ``_arguments()`` would build the same object again."""
     _CLASSES[cls.__name__] = cls
+    setattr(cls, "__init__", takes_configs(getattr(cls, "__init__")))  # noqa: B009, B010
     if dataclasses.is_dataclass(cls):
         setattr(cls, "__setattr__", _keep_frozen)  # noqa: B010
         setattr(cls, "__reduce_ex__", _reduce)  # noqa: B010
     return cls
+
+
+def takes_configs(function: Function) -> Function:
+    """Let a function take our value objects after Hydra, which turns every dataclass into a configuration."""
+
+    def restored(value: Any) -> Any:
+        if type(value).__name__ != "DictConfig":
+            return value
+        from omegaconf import OmegaConf
+
+        return OmegaConf.to_object(value) if OmegaConf.get_type(value) in _CLASSES.values() else value
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return function(
+            *map(restored, arguments), **{name: restored(value) for name, value in keywords.items()}
+        )
+
+    return cast(Function, call)
 
 
 def _keep_frozen(self: Any, name: str, value: object) -> None:

@@ -9,8 +9,8 @@ import torch
 import simtorch
 from benchmarks.measure import Rows, in_new_process, side_by_side, timed
 from simtorch.settings.config import compose
-from simtorch.solvers.precoder import PRECODER_RECIPE
 from simtorch.solvers.problems.base import Problem
+from simtorch.solvers.problems.precoder import PRECODER_RECIPE
 from simtorch.training import PrecoderDesign
 from simtorch.training.trainer import train
 

@@ -16,6 +16,7 @@ from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack, hop_of
 from simtorch.nn.transmitter import Transmitter
 from simtorch.renamed import formerly
+from simtorch.values import takes_configs
 
 
 class Device:
@@ -35,6 +36,7 @@ class Device:
         draws: The current errors of each physical stack, SIM₁'s first. ``faults`` is the same list.
     """
 
+    @takes_configs
     @formerly(imperfections="impairments")
     def __init__(self, model: nn.Module, impairments: Impairments, seed: int | torch.Generator = 0) -> None:
         if not isinstance(impairments, Impairments):

@@ -197,7 +197,8 @@ class Link:
             )
         if not precoder.is_complex():
             precoder = precoder.to(working_dtype(precoder.dtype).to_complex())
-        return self if precoder.dtype == self.channel.dtype else self.to(precoder.dtype), precoder
+        alike = (precoder.dtype, precoder.device) == (self.channel.dtype, self.channel.device)
+        return self if alike else self.to(precoder), precoder
 
     def _loaded(self, precoder: Array, power_loading: Array) -> tuple[Gains, Tensor]:
         gains = self.gains(precoder)
@@ -220,6 +221,11 @@ class Link:
         cost = link.radiated(precoder) if self.accounting == "radiated" else torch.ones_like(desired.real)
         ici = None if link._cross is None else abs2(link._cross @ precoder)
         return Gains(desired, mui, ici, cost.expand(desired.shape), weights=link.stream_weights())
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether its modulator is."""
+        return self._coupling is None
 
     def stream_weights(self) -> Tensor | float:
         """The users' weights in a form that broadcasts against a loading."""

@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError
+from simtorch.nn.cuts import Cut, LoopCut
 from simtorch.nn.hop import Hop
 from simtorch.nn.precision import as_field, moved_to
 
@@ -37,25 +37,6 @@ class Step:
             return self.offset
         scaled = commanded if self.scale is None else commanded * self.scale
         return scaled if self.offset is None else scaled + self.offset
-
-
-class Cut(NamedTuple):
-    """A stack's matrix around one layer, after · diag(v) · before + rest, in its commanded factors v.
-
-    Attributes:
-        after: ``[..., outputs, atoms]``.
-        before: ``[..., atoms, inputs]``.
-        rest: What passes whatever is commanded, such as the light of stuck atoms; ``None`` for zeros.
-    """
-
-    after: Tensor
-    before: Tensor
-    rest: Tensor | None = None
-
-    def matrix(self, factor: Tensor) -> Tensor:
-        """The matrix with the layer at ``factor``."""
-        matrix = (self.after * factor.unsqueeze(-2)) @ self.before
-        return matrix if self.rest is None else matrix + self.rest
 
 
 @dataclass(frozen=True)
@@ -110,20 +91,23 @@ class Cascade:
         """The end of :meth:`walk`, ``[..., fields, outputs]``."""
         return _last(self.walk(factors, fields))
 
-    def walk_back(self, factors: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor | None]]:
+    def walk_back(
+        self, factors: Sequence[Tensor], rows: Tensor | None = None
+    ) -> Iterator[tuple[Tensor, Tensor | None]]:
         """What lies behind each plane, last first, and then behind the input, for a matched output.
+
+        Args:
+            rows: ``[..., any, outputs]``, such as a channel, to stand for the outputs.
 
         Returns:
             The map ``[..., outputs, atoms]`` from a wave that leaves the plane to the outputs, and the
             map ``[..., atoms, atoms]`` from it to the wave that comes back; ``None`` where none does.
         """
-        rows, echo, reflects = self.identity(self.steps[-1].hop.num_outputs), None, self.reflects
+        rows = self.identity(self.steps[-1].hop.num_outputs) if rows is None else rows
+        echo = None
         for step, command in zip(self.steps[::-1], self._commands(factors)[::-1], strict=True):
             yield rows, echo
-            if (factor := step.actual(command)) is not None:
-                rows = rows * factor.unsqueeze(-2)
-                echo = None if echo is None else factor.unsqueeze(-1) * echo * factor.unsqueeze(-2)
-            rows, echo = _cross(step.hop, rows, echo) if reflects else (step.hop.transposed(rows), None)
+            rows, echo = _cross(step.hop, *_through(step.actual(command), rows, echo))
         yield rows, echo
 
     def propagate(self, factors: Sequence[Tensor], field: Tensor) -> Tensor:
@@ -142,22 +126,44 @@ class Cascade:
             return _last(self.walk_back(factors))[0]
         return self.transmit(factors, self.identity(inputs)).mT
 
-    def cuts(self, factors: Sequence[Tensor]) -> Iterator[Cut]:
-        """The factorisation around each tunable step in turn.
+    def cuts(self, factors: Sequence[Tensor], rows: Tensor | None = None) -> Iterator[Cut | LoopCut]:
+        """The factorisation around each tunable step in turn, of the matrix or of ``rows`` times it.
 
         A factor is read again after its cut has been given. So a solver that replaces it in ``factors``
         gets cuts for the later layers that include the change.
         """
+        behind = list(self.walk_back(factors, rows))[-2::-1]
         if self.reflects:
-            raise InputError("a stack with reflections is not linear in any one layer")
-        behind = [rows for rows, _ in self.walk_back(factors)][-2::-1]
+            yield from self._loop_cuts(factors, behind)
+            return
         arrivals = islice(self.walk(factors, self.identity(self.steps[0].hop.num_inputs)), 0, None, 2)
-        for step, after, arriving in zip(self.steps, behind, arrivals, strict=False):
+        for step, (after, _), arriving in zip(self.steps, behind, arrivals, strict=False):
             if step.tunable:
                 rest = None if step.offset is None else Cut(after, arriving.mT).matrix(step.offset)
                 yield Cut(
                     after if step.scale is None else after * step.scale.unsqueeze(-2), arriving.mT, rest
                 )
+
+    def _loop_cuts(
+        self, factors: Sequence[Tensor], behind: Sequence[tuple[Tensor, Tensor | None]]
+    ) -> Iterator[LoopCut]:
+        fields, echo, index = self.identity(self.steps[0].hop.num_inputs), None, 0
+        for step, (onward, beyond) in zip(self.steps, behind, strict=True):
+            fields, echo = _cross(step.hop, fields, echo, forwards=True)
+            if step.tunable:
+                actual, none = step.actual(factors[index]), 0 * self.identity(step.hop.num_outputs)
+                assert actual is not None
+                scale = torch.ones_like(actual) if step.scale is None else step.scale
+                yield LoopCut(
+                    fields.mT,
+                    onward,
+                    none if echo is None else echo.mT,
+                    none if beyond is None else beyond,
+                    actual,
+                    scale,
+                )
+            fields, echo = _through(step.actual(factors[index] if step.tunable else None), fields, echo)
+            index += step.tunable
 
     def identity(self, size: int) -> Tensor:
         """One unit field for each of ``size`` elements."""
@@ -172,13 +178,27 @@ def _last(items: Iterator[Item]) -> Item:
     return deque(items, maxlen=1)[0]
 
 
-def _cross(hop: Hop, rows: Tensor, echo: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Carry the pair of :meth:`Cascade.walk_back` from a hop's far face to its near one."""
+def _through(factor: Tensor | None, rows: Tensor, echo: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Carry the pair of :meth:`Cascade.walk_back` through a plane of atoms."""
+    if factor is None:
+        return rows, echo
+    return rows * factor.unsqueeze(-2), None if echo is None else factor.unsqueeze(
+        -1
+    ) * echo * factor.unsqueeze(-2)
+
+
+def _cross(
+    hop: Hop, rows: Tensor, echo: Tensor | None, *, forwards: bool = False
+) -> tuple[Tensor, Tensor | None]:
+    """Carry that pair from a hop's far face to its near one. ``forwards`` is the same on the transposed stack."""
     blocks = hop.reflections()
     if blocks is None:
         # A plain hop is reciprocal: it carries W forwards and Wᵀ back.
-        return hop.transposed(rows), None if echo is None else hop.transposed(hop.transposed(echo).mT).mT
+        carry = hop if forwards else hop.transposed
+        return carry(rows), None if echo is None else carry(carry(echo).mT).mT
     near, back, far, through = (moved_to(block, rows) for block in (*blocks, hop.matrix()))
+    if forwards:
+        near, back, far, through = far.mT, back.mT, near.mT, through.mT
     if echo is None:
         return rows @ through, near
     identity = torch.eye(len(far), dtype=rows.dtype, device=rows.device)

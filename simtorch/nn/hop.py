@@ -9,7 +9,7 @@ from torch import Tensor
 from simtorch.errors import InputError, check_count
 from simtorch.nn.precision import DerivedModule, WaveModule, as_field, moved_to, working_dtype
 from simtorch.optics.grid import Grid
-from simtorch.values import storable
+from simtorch.values import storable, takes_configs
 
 
 def as_tensor(name: str, values: ArrayLike | Tensor) -> Tensor:
@@ -47,6 +47,7 @@ class Hop(WaveModule):
     gap: float | None = None
     _checked = False
 
+    @takes_configs
     def __init__(self, source: Grid | int, target: Grid | int) -> None:
         super().__init__()
         self.source, self.num_inputs = _plane("source", source)

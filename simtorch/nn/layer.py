@@ -13,7 +13,7 @@ from simtorch.nn.precision import WaveModule, as_field, as_phase, moved_to
 from simtorch.nn.quantizer import PhaseQuantizer
 from simtorch.optics.cells import UnitCell
 from simtorch.optics.grid import Grid
-from simtorch.values import storable
+from simtorch.values import storable, takes_configs
 
 _IDEAL_CELL = UnitCell()
 
@@ -59,6 +59,7 @@ class MetasurfaceLayer(WaveModule):
         self._assemble(hop, bits, cell, batch_shape)
 
     @classmethod
+    @takes_configs
     def after(
         cls,
         hop: Hop,
@@ -80,6 +81,8 @@ class MetasurfaceLayer(WaveModule):
             raise InputError(f"expected a Hop, such as LinearHop(matrix), got {type(hop).__name__}")
         self.hop, self.size = hop, hop.num_outputs
         self.source, self.target = hop.source, hop.target
+        if not isinstance(cell, UnitCell | None):
+            raise InputError(f"cell must be a UnitCell, got {type(cell).__name__}")
         self.cell = cell or _IDEAL_CELL
         self.quantizer = PhaseQuantizer(bits, codebook=self.cell.codebook)
         self.phase = nn.Parameter(self._like.new_zeros(*batch_shape, self.size))

@@ -17,6 +17,7 @@ from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import solve, solving
 from simtorch.solvers.stages.newton import WINDOW
 from simtorch.solvers.tunable import Tunable
+from simtorch.values import takes_configs
 
 MODULATOR_RECIPE = Recipe(steps=3000, learning_rate=1.2)
 
@@ -34,6 +35,7 @@ class FitResult:
     gains: Tensor
 
 
+@takes_configs
 def fit_operator(
     stack: MetasurfaceStack,
     target: Tensor | ArrayLike,
@@ -64,6 +66,7 @@ def fit_operator(
         return FitResult(problem.measure(), problem.gains())
 
 
+@takes_configs
 def fit_modulator(
     modulator: WaveModulator, seed: int = 0, *, recipe: Recipe | PaperRecipe | None = None
 ) -> FitResult:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from simtorch.errors import check_count, check_positive, check_share
+from simtorch.errors import InputError, check_count, check_positive, check_share
+from simtorch.nn.cuts import Cut
 from simtorch.solvers.objectives.base import slope
 from simtorch.solvers.objectives.quadratic import phase_gradient
 from simtorch.solvers.problems.base import Guard, Problem
@@ -53,6 +54,8 @@ def solve_layerwise(
 ) -> None:
     """Run Algorithm 1 and export the design. ``report`` is told the problem's metric after each round."""
     stack, guard = problem.stack, Guard(problem)
+    if stack.cascade.reflects:
+        raise InputError("Algorithm 1 assumes a stack without reflections; use a Recipe, not a PaperRecipe")
     pieces = [
         piece.clone(memory_format=torch.contiguous_format)
         for piece in problem.phases.split(stack.layer_sizes, -1)
@@ -63,9 +66,9 @@ def solve_layerwise(
             problem.alternate()
         objective = problem.objective()
         quadratic = objective.quadratic(objective.matrix(problem.phases))
-        assert quadratic is not None
         factors = stack.transmissions(problem.phases, quantize=False)
         for index, cut in enumerate(stack.cuts(factors)):
+            assert isinstance(cut, Cut)
             layer, phase, optimizer = stack.layers[index], pieces[index], optimizers[index]
             optimizer.param_groups[0]["lr"] = recipe.learning_rate * _FINAL_RATE ** (number / recipe.rounds)
             for _ in range(recipe.steps):

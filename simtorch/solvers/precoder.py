@@ -1,5 +1,7 @@
 """Design a precoder for a link, and again in every coherence block."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from simtorch.errors import InputError
@@ -9,19 +11,16 @@ from simtorch.nn.stack import MetasurfaceStack
 from simtorch.renamed import formerly
 from simtorch.solvers.layerwise import PaperRecipe
 from simtorch.solvers.problems.base import start_phases
-from simtorch.solvers.problems.precoder import PrecoderProblem, split_precoder
+from simtorch.solvers.problems.beams import precoder_problem
+from simtorch.solvers.problems.precoder import PRECODER_RECIPE, PrecoderProblem, split_precoder
 from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import solve, solving
-from simtorch.solvers.stages.rounding import Rounding
 from simtorch.solvers.tunable import Tunable
+from simtorch.values import takes_configs
 
-PRECODER_RECIPE = Recipe(
-    steps=20, quantized_share=1.0, newton_steps=60, rounding=Rounding(stages=6, beam=8), sweeps=3
-)
-SURROGATE_RECIPE = Recipe(steps=500)
-TRACKING_RECIPE = Recipe(
-    steps=0, newton_steps=6, rounding=Rounding(stages=2, refits=0, beam=1), annealing=0, sweeps=0
-)
+SURROGATE_RECIPE = replace(PRECODER_RECIPE, steps=500)
+# At three bits or fewer, chance in the rounding outweighs what power loading gains.
+_CHANCY_COARSENESS = 8
 
 
 class PrecoderSolver:
@@ -31,12 +30,15 @@ class PrecoderSolver:
         stack: A :class:`SIM1`, or any stack from one feed a user to the link's ports. Its ``batch_shape`` is
             the channel's axes before the subcarriers, for one setting over the band, or those and the
             subcarriers.
-        recipe: The effort of :meth:`solve`; by default that of ``simtorch run``.
+        recipe: The effort of :meth:`solve`; the default suits the stack, and for SIM₁ is that of ``simtorch
+            run``.
         tracking: The effort of :meth:`track`.
-        loading: ``"fp"``, ``"water_filling"`` or ``"uniform"``.
+        loading: ``"fp"``, ``"water_filling"`` or ``"uniform"``. At three bits or fewer, ``"fp"`` also designs
+            a plain stack for equal power, and keeps the better design for each channel.
         seed: Seeds every cold start.
     """
 
+    @takes_configs
     @formerly(sim1="stack")
     def __init__(
         self,
@@ -48,7 +50,7 @@ class PrecoderSolver:
         seed: int = 0,
     ) -> None:
         self.stack, self.sim1 = split_precoder(stack)
-        self._recipe, self._tracking = recipe or PRECODER_RECIPE, tracking or TRACKING_RECIPE
+        self._recipe, self._tracking = recipe, tracking
         self._loading, self._seed = loading, seed
         self._problem: PrecoderProblem | None = None
 
@@ -77,20 +79,32 @@ class PrecoderSolver:
 
     def _run(self, link: Link, last: PrecoderProblem | None) -> Tensor:
         with solving():
-            tunable = Tunable(self.stack)
-            problem = PrecoderProblem(tunable, link, tunable.phases(), self._loading, self.sim1)
-            recipe = self._recipe
-            if last is not None and (last.stack.layers, last.loading.shape) == (
-                tunable.layers,
-                problem.loading.shape,
-            ):
+            problem = self._new_problem(link, self._loading)
+            layout = problem.stack.layers, problem.phases.shape, problem.loading.shape
+            if last is not None and (last.stack.layers, last.phases.shape, last.loading.shape) == layout:
                 problem.restore(last.state())
-                recipe = self._tracking
+                continuous = solve(problem, self._tracking or problem.tracking_recipe(), self._seed)
             else:
-                problem.move_to(start_phases(problem.phases, self._seed))
-            continuous = solve(problem, recipe, self._seed)
+                continuous = self._solve_cold(problem)
+                if (
+                    self._loading == "fp"
+                    and self.sim1 is None
+                    and problem.stack.coarseness >= _CHANCY_COARSENESS
+                ):
+                    self._solve_cold(rival := self._new_problem(link, "uniform"))
+                    problem.adopt(rival)
+                    problem.settle()
+                    problem.export()
             rates = problem.rates()
             # The next block starts from the phases before rounding, which lie nearer its optimum.
             problem.move_to(continuous)
         self._problem = problem
         return rates
+
+    def _new_problem(self, link: Link, loading: str) -> PrecoderProblem:
+        stack = Tunable(self.stack)
+        return precoder_problem(stack, link, stack.phases(), loading, self.sim1)
+
+    def _solve_cold(self, problem: PrecoderProblem) -> Tensor:
+        problem.move_to(start_phases(problem.phases, self._seed))
+        return solve(problem, self._recipe or problem.cold_recipe(), self._seed)

@@ -29,7 +29,7 @@ from simtorch.solvers.solve import finishing_stages
 from simtorch.solvers.stages.newton import Advance
 from simtorch.solvers.stages.rounding import Rounding
 from simtorch.solvers.tunable import Tunable
-from simtorch.values import storable
+from simtorch.values import storable, takes_configs
 
 # The tuned design and its start are compared on this many common pairs of draws.
 _TRIAL_DRAWS = 16
@@ -55,6 +55,7 @@ class Hardening:
         check_positive("learning_rate", self.learning_rate)
 
 
+@takes_configs
 @formerly(imperfections="impairments")
 def harden_modulator(
     modulator: WaveModulator,
@@ -99,6 +100,7 @@ def harden_modulator(
         modulator.set_beta(beta(modulator.matrix()[modulator.cp_length :]))
 
 
+@takes_configs
 @formerly(imperfections="impairments")
 def harden_precoder(
     sim1: SIM1,

@@ -63,6 +63,8 @@ class Round(Stage):
 
     @torch.no_grad()
     def run(self, problem: Problem, seed: int, advance: Advance = ignore_progress) -> None:
+        if not problem.stack.coarseness:
+            return
         objective, generator = problem.objective(), torch.Generator().manual_seed(seed)
         rounded = round_with_feedback(objective, problem.phases, self.rounding, generator, advance)
         problem.move_to(better(objective.score, rounded, problem.stack.quantize(problem.phases)))
@@ -82,6 +84,9 @@ class Sweep(Stage):
 
     @torch.no_grad()
     def run(self, problem: Problem, seed: int, advance: Advance = ignore_progress) -> None:
+        if not (self.sweeps or self.annealing):
+            problem.move_to(problem.stack.quantize(problem.phases))
+            return
         objective = problem.objective()
         if self.annealing and problem.stack.coarseness >= _ANNEALED_COARSENESS:
             start, generator = (

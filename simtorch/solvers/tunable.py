@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.nn.cascade import Cut
+from simtorch.nn.cuts import Cut, LoopCut
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.linearity import random_like, uncompiled
 from simtorch.nn.phases import Layers, check_own_phase
@@ -83,15 +83,23 @@ class Tunable(Layers):
         """The stack's matrix at ``phases``."""
         return self.cascade.matrix(self.transmissions(phases, quantize=quantize))
 
-    def cuts(self, factors: Sequence[Tensor]) -> Iterator[Cut]:
+    def cuts(self, factors: Sequence[Tensor], rows: Tensor | None = None) -> Iterator[Cut | LoopCut]:
         """See :meth:`Cascade.cuts`."""
-        return self.cascade.cuts(factors)
+        return self.cascade.cuts(factors, rows)
 
     def select(self, part: slice, batch_shape: Sequence[int]) -> Self:
         """The stack for a ``part`` of the first axis of its batch."""
         other = copy.copy(self)
         other.cascade = self.cascade.select(part, batch_shape)
         return other
+
+    def state_counts(self) -> Tensor:
+        """How many states each atom has, ``[atoms]``; zero for a continuous one."""
+        counts = [
+            self.cascade.like.real.new_full((layer.size,), len(layer.quantizer.levels))
+            for layer in self.layers
+        ]
+        return torch.cat(counts)
 
     @property
     def coarseness(self) -> float:

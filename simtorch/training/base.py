@@ -16,6 +16,7 @@ from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import Stage, solving
 from simtorch.training import checkpoints
 from simtorch.training.progress import progress_bar
+from simtorch.values import takes_configs
 
 _MOST_EPOCHS = 20
 
@@ -73,6 +74,7 @@ class PhaseTraining(LightningModule, WaveModule):
     problem: Problem
     steps_per_batch = 1
 
+    @takes_configs
     def __init__(self, phases: Tensor, recipe: Recipe, seed: int) -> None:
         super().__init__()
         check_count("seed", seed, minimum=0)

@@ -6,6 +6,7 @@ from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import Polish, Round, Stage, Sweep, finishing_stages
 from simtorch.solvers.stages.rounding import Rounding
 from simtorch.training.base import StageCallback
+from simtorch.values import takes_configs
 
 
 class NewtonPolish(StageCallback):
@@ -19,6 +20,7 @@ class NewtonPolish(StageCallback):
 class ErrorFeedbackRounding(StageCallback):
     """Round the phases a few at a time, while the others make up for the error."""
 
+    @takes_configs
     def __init__(self, rounding: Rounding | None = None) -> None:
         self.rounding = rounding or Rounding()
         super().__init__(Round(self.rounding))
@@ -44,6 +46,7 @@ _CALLBACKS: dict[type[Stage], type[StageCallback]] = {
 }
 
 
+@takes_configs
 def finishing_callbacks(recipe: Recipe) -> list[Callback]:
     """The callbacks that carry out the rest of a recipe."""
     return [_CALLBACKS[type(stage)](**vars(stage)) for stage in finishing_stages(recipe)]

@@ -19,6 +19,7 @@ from simtorch.solvers.objectives.autodiff import Loss
 from simtorch.solvers.optimize import loss_recipe
 from simtorch.solvers.precoder import SURROGATE_RECIPE
 from simtorch.solvers.problems.base import Problem, start_phases
+from simtorch.solvers.problems.beams import precoder_problem
 from simtorch.solvers.problems.fit import FitProblem, ModulatorProblem
 from simtorch.solvers.problems.loss import LossProblem, extra_tensors
 from simtorch.solvers.problems.precoder import PrecoderProblem, split_precoder
@@ -113,7 +114,7 @@ class PrecoderDesign(PhaseTraining):
 
     def build_problem(self) -> PrecoderProblem:
         stack = Tunable(self.stack if self.sim1 is None else self.sim1.stack)
-        return PrecoderProblem(stack, phases=self.phases, sim1=self.sim1, **self._settings)
+        return precoder_problem(stack, phases=self.phases, sim1=self.sim1, **self._settings)
 
     def export(self, design: Any) -> None:
         design.export()

@@ -92,7 +92,7 @@ class AutodiffObjective(Objective):
         return self.function(matrix)
 
     def curvature(self, matrix: Tensor, after: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss's Hessian in the matrix, seen through the Jacobian, with its negative part dropped.
+        """The loss's Hessian in the matrix, seen through the Jacobian, with its eigenvalues made positive.
 
         The Hessian is taken along the atoms or along the matrix's entries, whichever are fewer.
         """
@@ -128,7 +128,7 @@ class AutodiffObjective(Objective):
 
 
 def _root(hessian: Tensor) -> Tensor:
-    """R with R·Rᵀ the positive part of a symmetric matrix."""
+    """R with R·Rᵀ the absolute value of a symmetric matrix."""
     scale = hessian.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(hessian.dtype).tiny)
     values, vectors = torch.linalg.eigh((hessian + hessian.mT) / (2 * scale))
-    return vectors * (values.clamp(min=0).unsqueeze(-2) * scale).sqrt()
+    return vectors * (values.abs().unsqueeze(-2) * scale).sqrt()

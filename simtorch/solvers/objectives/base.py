@@ -1,13 +1,14 @@
 """What the stages need to know about a loss."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from simtorch.nn.cascade import Cut
+from simtorch.errors import InputError
+from simtorch.nn.cuts import Cut
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.solvers.objectives.moves import MatrixMoves, Moves
 from simtorch.solvers.objectives.quadratic import Quadratic
@@ -18,9 +19,16 @@ class Objective(ABC):
     """A batch of problems, each a loss on the matrix of one stack with its own phases ``[..., atoms]``.
 
     The stages never read or write the stack's parameters, and never round unless they say so.
+
+    Attributes:
+        is_modelled: Whether :meth:`curvature` is known to hold over a step of a coarse codebook.
+        sweeps_quadratic: Whether coordinate descent lowers :meth:`quadratic`, in place of trying
+            :meth:`moves`.
     """
 
     stack: Tunable
+    is_modelled = False
+    sweeps_quadratic = False
 
     @abstractmethod
     def matrix_loss(self, matrix: Tensor) -> Tensor:
@@ -30,9 +38,9 @@ class Objective(ABC):
     def curvature(self, matrix: Tensor, after: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
         """Gradient and positive semidefinite curvature in real x, at matrix + after · diag(x) · before."""
 
-    def quadratic(self, matrix: Tensor) -> Quadratic | None:
-        """If one is known, a quadratic that lies above the loss, up to a constant, and touches it there."""
-        return None
+    def quadratic(self, matrix: Tensor) -> Quadratic:
+        """A quadratic that lies above the loss, up to a constant, and touches it at ``matrix``."""
+        raise InputError("Algorithm 1 needs an operator fit or a sum rate; give a Recipe for this loss")
 
     def moves(self, matrix: Tensor, cut: Cut) -> Moves:
         """The exact losses of changes to single atoms of the layer at ``cut``."""
@@ -73,21 +81,34 @@ class Objective(ABC):
         """Gradient ``[..., n]`` and Gauss–Newton matrix ``[..., n, n]`` in the n atoms ``free``."""
         stack = self.stack
         factors = stack.transmissions(phases, quantize=False)
-        pieces = zip(stack.layers, stack.split(phases), factors, strict=True)
-        slopes = torch.cat([slope(layer, phase, factor) for layer, phase, factor in pieces], -1)
-        cuts = list(stack.cuts(factors))
+        slopes, cuts = slopes_of(stack, phases, factors), list(stack.cuts(factors))
 
         def take(blocks: list[Tensor]) -> Tensor:
             joined = torch.cat([block.expand(*phases.shape[:-1], -1, -1) for block in blocks], -2)
             return joined.gather(-2, free.unsqueeze(-1).expand(*free.shape, joined.shape[-1]))
 
         # With dv/dθ folded into `after`, x is the change of phase.
-        after = (take([cut.after.mT for cut in cuts]) * slopes.gather(-1, free).unsqueeze(-1)).mT
-        return self.curvature(cuts[0].matrix(factors[0]), after, take([cut.before for cut in cuts]))
+        slopes, passes = (
+            slopes.gather(-1, free).unsqueeze(-1),
+            list(zip(*(cut.passes() for cut in cuts), strict=True)),
+        )
+        after = torch.cat([take([cut.after.mT for cut in each]) * slopes for each in passes], -2).mT
+        before = torch.cat([take([cut.before for cut in each]) for each in passes], -2)
+        gradient, hessian = self.curvature(cuts[0].matrix(factors[0]), after, before)
+        if len(passes) == 1:
+            return gradient, hessian
+        # Both crossings of an atom turn together.
+        shape = (len(passes), -1)
+        return gradient.unflatten(-1, shape).sum(-2), hessian.unflatten(-1, shape).unflatten(-3, shape).sum(
+            (-4, -2)
+        )
 
 
 class QuadraticObjective(Objective):
     """A loss that is the least of a quadratic over auxiliary variables with a closed form."""
+
+    is_modelled = True
+    sweeps_quadratic = True
 
     @abstractmethod
     def quadratic(self, matrix: Tensor) -> Quadratic:
@@ -116,6 +137,12 @@ def slope(layer: MetasurfaceLayer, phase: Tensor, factor: Tensor) -> Tensor:
         response = layer.response(phase)
         parts = (part.sum() for part in (response.real, response.imag))
         return torch.complex(*(torch.autograd.grad(part, phase, retain_graph=True)[0] for part in parts))
+
+
+def slopes_of(stack: Tunable, phases: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """:func:`slope` of all layers end to end."""
+    pieces = zip(stack.layers, stack.split(phases), factors, strict=True)
+    return torch.cat([slope(layer, phase, factor) for layer, phase, factor in pieces], -1)
 
 
 def better(loss: Callable[[Tensor], Tensor], challenger: Tensor, incumbent: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from simtorch.link.gains import Gains, abs2, within_branches
 from simtorch.link.power import fp_auxiliaries
 from simtorch.link.rate import Link
-from simtorch.nn.cascade import Cut
+from simtorch.nn.cuts import Cut
 from simtorch.solvers.objectives.base import QuadraticObjective
 from simtorch.solvers.objectives.moves import ChargedMoves, MatrixMoves, Moves
 from simtorch.solvers.objectives.quadratic import Quadratic
@@ -128,6 +128,9 @@ class PrecoderObjective(QuadraticObjective):
 
 class SharedPrecoderObjective(PrecoderObjective):
     """The same for a stack with one setting for all subcarriers: one problem for each channel ``[...]``."""
+
+    # At a high SINR the quadratic charges so much for moving a wanted signal that no atom ever gains.
+    sweeps_quadratic = False
 
     @staticmethod
     def precoder(matrix: Tensor) -> Tensor:

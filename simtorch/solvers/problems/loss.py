@@ -1,16 +1,20 @@
 """A design in progress under a user's own loss."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
+from simtorch.nn.precision import moved_to
 from simtorch.solvers.objectives.autodiff import AutodiffObjective, Loss, over_trials
 from simtorch.solvers.problems.base import Problem
 from simtorch.solvers.tunable import Tunable
 
 _SETTLING_STEPS = 20
+# Adam trains under this part of the error that plain rounding would add. Error feedback removes the rest.
+_NOISE = 0.35
 
 
 def extra_tensors(extra: Tensor | Iterable[Tensor]) -> list[Tensor]:
@@ -43,6 +47,8 @@ class LossProblem(Problem):
         self._objective = AutodiffObjective(stack, over_trials(loss, matrix))
         if self._extra:
             self._check_extra(matrix)
+        counts = stack.state_counts()
+        self._spread = torch.where(counts > 0, _NOISE * math.tau / counts, 0)
         self._start = self.state() if warm else None
 
     @torch.enable_grad()
@@ -79,7 +85,15 @@ class LossProblem(Problem):
 
     def differentiate(self, quantize: bool, progress: float) -> tuple[Tensor, Tensor]:
         self._show_extra()
-        losses = self._loss(self.stack.matrix(self.phases, quantize=quantize))
+        phases = self.phases
+        if self.stack.coarseness and not quantize:
+            # A design that bears some noise bears rounding too. The mirror image cancels the noise's
+            # gradient.
+            draws = torch.Generator().manual_seed(round(progress * 2**31))
+            noise = torch.rand(phases.shape, generator=draws, dtype=torch.float32, device="cpu") - 0.5
+            noise = moved_to(noise, phases) * self._spread
+            phases = torch.stack([phases + noise, phases - noise])
+        losses = self._objective.matrix_loss(self.stack.matrix(phases, quantize=quantize))
         slopes = torch.autograd.grad(losses.sum(), [self.phases, *self._extra])
         for variable, slope in zip([self.phases, *self.trained()], slopes, strict=True):
             variable.grad = slope.contiguous()

@@ -1,6 +1,8 @@
 """A precoder in progress: a stack's phases and the power loading, for the sum rate of a link."""
 
 import warnings
+from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from simtorch.errors import InputError, check_choice
 from simtorch.link.gains import Gains
 from simtorch.link.power import (
     LOADINGS,
+    better_loading,
     equal_shares,
     fp_auxiliaries,
     priced_loading,
@@ -21,6 +24,7 @@ from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.solvers.objectives.precoding import PrecoderObjective, SharedPrecoderObjective, fp_surrogate
 from simtorch.solvers.problems.base import Problem
+from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.stages.newton import (
     Advance,
     ignore_progress,
@@ -29,10 +33,26 @@ from simtorch.solvers.stages.newton import (
     newton_step,
     windows,
 )
+from simtorch.solvers.stages.rounding import Rounding
 from simtorch.solvers.tunable import Tunable
+
+PRECODER_RECIPE = Recipe(steps=0, newton_steps=60, rounding=Rounding(stages=6, beam=8), sweeps=3)
+TRACKING_RECIPE = Recipe(
+    steps=0, newton_steps=6, rounding=Rounding(stages=2, refits=0, beam=1), annealing=0, sweeps=0
+)
 
 # A warm-up raises the mean SNR that it designs for between these values.
 _FIRST_SNR, _LAST_SNR = 3.0, 1e4
+# The parts of Adam's steps that are such a warm-up, and over which the power kept for every stream fades.
+_ADAM_WARMUP, _ADAM_RESERVE = 0.5, 0.7
+# So many Adam steps make a second warm-up needless.
+_WARM_ADAM_STEPS = 200
+
+
+def weakening_at(gains: Gains, loading: Tensor, rise: float) -> Tensor:
+    """The factor ``[..., 1, 1]`` on the channel's power, at the part ``rise`` of a warm-up."""
+    snr = gains.signal(loading).mean((-2, -1), keepdim=True) / gains.noise(loading)
+    return (_FIRST_SNR * (_LAST_SNR / _FIRST_SNR) ** rise**2 / snr).clamp(max=1)
 
 
 def split_precoder(model: SIM1 | MetasurfaceStack) -> tuple[MetasurfaceStack, SIM1 | None]:
@@ -75,6 +95,7 @@ class PrecoderProblem(Problem):
         self.others["loading"] = unit_sum(torch.ones_like(self.link.channel[..., 0].real))
         # Whether the phases are past the warm-up.
         self.others["warm"] = torch.zeros((), dtype=torch.bool, device="cpu")
+        self.others["adam_steps"] = torch.zeros((), dtype=torch.long, device="cpu")
 
     def _objective_kind(self) -> type[PrecoderObjective]:
         link, batch, steps = self.link, list(self.phases.shape[:-1]), self.stack.cascade.steps
@@ -103,6 +124,19 @@ class PrecoderProblem(Problem):
         return PrecoderObjective
 
     @property
+    def is_shared(self) -> bool:
+        """Whether one setting serves all subcarriers."""
+        return self._kind is SharedPrecoderObjective
+
+    def cold_recipe(self) -> Recipe:
+        """The default effort of a design from nothing."""
+        return PRECODER_RECIPE
+
+    def tracking_recipe(self) -> Recipe:
+        """The default effort of a design from the last one."""
+        return TRACKING_RECIPE
+
+    @property
     def loading(self) -> Tensor:
         """The working power loading ``[..., subcarriers, users]``, in proportions."""
         return self.others["loading"]
@@ -128,12 +162,35 @@ class PrecoderProblem(Problem):
     def differentiate(self, quantize: bool, progress: float) -> tuple[Tensor, Tensor]:
         gains = self._gains(quantize)
         with torch.no_grad():
-            self.loading = update_loading(gains, self.loading, self.method)
-            eta, y = fp_auxiliaries(gains, self.loading)
-        rate = spectral_efficiency(eta, self.link.cp_length, gains.weights).mean()
-        loss = -fp_surrogate(gains, self.loading, eta, y).sum()
+            weakening: Tensor | float = 1.0
+            if progress < _ADAM_WARMUP:
+                self.loading = self._even_loading(gains)
+                weakening = weakening_at(gains, self.loading, progress / _ADAM_WARMUP)
+            else:
+                self.loading = self._next_loading(gains)
+            self.others["adam_steps"] += 1
+            rate = spectral_efficiency(gains.sinr(self.loading), self.link.cp_length, gains.weights).mean()
+            loading = self._with_reserve(gains, max(0.0, 1 - progress / _ADAM_RESERVE))
+        gains = replace(gains, cost=gains.cost / weakening)
+        with torch.no_grad():
+            eta, y = fp_auxiliaries(gains, loading)
+        loss = -fp_surrogate(gains, loading, eta, y).sum()
         (self.phases.grad,) = torch.autograd.grad(loss, self.phases)
         return loss.detach(), rate
+
+    def _even_loading(self, gains: Gains) -> Tensor:
+        return unit_sum(torch.ones_like(self.loading)) if self.method == "uniform" else equal_shares(gains)
+
+    def _next_loading(self, gains: Gains) -> Tensor:
+        if self.method == "fp":
+            return priced_loading(gains, self.loading)
+        return update_loading(gains, self.loading, self.method)
+
+    def _with_reserve(self, gains: Gains, reserve: float) -> Tensor:
+        """The loading with every stream at no less than the part ``reserve`` of an equal share."""
+        shares = equal_shares(gains)
+        size = reserve * (self.method != "uniform") * gains.noise(self.loading) / gains.noise(shares)
+        return torch.maximum(self.loading, shares * size)
 
     @torch.no_grad()
     def rates(self, quantize: bool = True) -> Tensor:
@@ -146,53 +203,67 @@ class PrecoderProblem(Problem):
     @torch.no_grad()
     def polish(self, steps: int, advance: Advance = ignore_progress) -> None:
         """Alternate power steps with Gauss–Newton steps. A second call carries on without a warm-up."""
-        warmup = 0 if self.others["warm"] else 3 * steps // 4
+        self._improve(steps, advance)
+        self.loading = settle_loading(self._gains(False), self.loading, self.method, steps=2)
+        self.others["warm"].fill_(True)
+
+    @property
+    def _is_warm(self) -> bool:
+        return bool(self.others["warm"] or self.others["adam_steps"] >= _WARM_ADAM_STEPS)
+
+    def adopt(self, rival: Self, quantize: bool = True) -> Tensor:
+        """Take those designs of ``rival`` that have the higher rate. Returns which they are."""
+        wins = rival.rates(quantize) > self.rates(quantize)
+        self.move_to(
+            torch.where(
+                wins.view(*wins.shape, *[1] * (self.phases.ndim - wins.ndim)) if wins.ndim else wins,
+                rival.phases,
+                self.phases,
+            )
+        )
+        self.loading = torch.where(wins[..., None, None], rival.loading, self.loading)
+        return wins
+
+    def _improve(self, steps: int, advance: Advance) -> None:
+        warmup = 0 if self._is_warm else 3 * steps // 4
         damping = initial_damping(self.phases)
         for step in range(steps):
             rise = step / (0.8 * warmup) if warmup else 1
-            snr_cap = _FIRST_SNR * (_LAST_SNR / _FIRST_SNR) ** rise**2 if rise < 1 else None
             halvings = max(step - warmup, 0)
-            objective = self._eased(snr_cap, 0.5**halvings if halvings <= 4 else 0.0)
+            objective = self._eased(rise, 0.5**halvings if halvings <= 4 else 0.0)
             phases = self.phases.detach()
             for part, problems in in_chunks(objective, phases):
                 for free in windows(phases[part]):
                     phases[part], damping[part] = newton_step(problems, phases[part], free, damping[part])
             advance(1 / steps)
-        self.loading = settle_loading(self._gains(False), self.loading, self.method, steps=2)
-        self.others["warm"].fill_(True)
 
-    def _eased(self, snr_cap: float | None, reserve: float) -> PrecoderObjective:
+    def _eased(self, rise: float, reserve: float) -> PrecoderObjective:
         """Take a power step, and return an objective that steers clear of the rate's poor local optima.
 
         At a high SNR the quickest gain is to abandon a user who is hard to null, and a stream without power
-        gets no gradient with which to earn it back. So the channel is weakened to a mean SNR of ``snr_cap``,
+        gets no gradient with which to earn it back. So the channel is weakened until ``rise`` reaches 1,
         and every stream keeps at least the part ``reserve`` of an equal share.
         """
         link, matrix = self.link, self.stack.matrix(self.phases, quantize=False)
         gains = link.gains(self._kind.precoder(matrix))
-        if self.method == "fp":
-            self.loading = priced_loading(gains, self.loading)
-        else:
-            self.loading = update_loading(gains, self.loading, self.method)
-        shares = equal_shares(gains)
-        floor = shares * (
-            reserve * (self.method != "uniform") * gains.noise(self.loading) / gains.noise(shares)
-        )
-        loading = torch.maximum(self.loading, floor)
-        if snr_cap is not None:
-            loading = self.loading if self.method == "uniform" else shares
-            snr = gains.signal(loading).mean((-2, -1), keepdim=True) / gains.noise(loading)
-            link = link.with_channel(link.channel * (snr_cap / snr).clamp(max=1).sqrt().unsqueeze(-1))
+        self.loading = self._next_loading(gains)
+        loading = self._with_reserve(gains, reserve)
+        topped_up = loading > self.loading
+        if rise < 1:
+            loading = self._even_loading(gains)
+            link = link.with_channel(link.channel * weakening_at(gains, loading, rise).sqrt().unsqueeze(-1))
             gains = link.gains(self._kind.precoder(matrix))
         objective = self._kind.at(self.stack, link, gains, loading)
         if reserve and link.accounting == "radiated":
-            objective = objective.holding(matrix, (self.loading < floor) | (snr_cap is not None))
+            objective = objective.holding(matrix, topped_up | (rise < 1))
         return objective
 
     @torch.no_grad()
     def settle(self) -> None:
         gains = self._gains(True)
         self.loading = settle_loading(gains, self.loading, self.method)
+        if self.method == "fp":
+            self.loading = better_loading(gains, unit_sum(torch.ones_like(self.loading)), self.loading)
 
     @torch.no_grad()
     def export(self) -> None:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from simtorch.link.rate import abs2
-from simtorch.nn.cascade import Cut
+from simtorch.nn.cuts import Cut, LoopCut
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.precision import moved_to
 from simtorch.solvers.objectives.base import Objective, better
+from simtorch.solvers.objectives.moves import LoopMoves
 from simtorch.solvers.objectives.quadratic import Quadratic
 from simtorch.solvers.stages.newton import Advance, ignore_progress
 from simtorch.solvers.stages.search import search_layer
@@ -22,6 +23,8 @@ _BLOCK = 256
 _SEARCH_POINTS = 720
 # The first noise of an anneal at one bit. It falls with the square of the codebook's step.
 _HEAT = 0.7
+# The temperature at which a design melts is not known for any loss, so a search tries these in turn.
+_SEARCH_HEATS = (0.4, 0.2, 0.1, 0.05)
 
 
 def _state_chooser(layer: MetasurfaceLayer) -> Callable[[Tensor, Tensor], Tensor]:
@@ -102,22 +105,32 @@ def sweep_layer(
     return phase
 
 
+def _on_quadratic(objective: Objective) -> bool:
+    return objective.sweeps_quadratic and not objective.stack.cascade.reflects
+
+
 def _sweep_stack(
     objective: Objective, phases: Tensor, heat: float = 0.0, generator: torch.Generator | None = None
 ) -> Tensor:
+    """One sweep over every layer: on the objective's quadratic where that serves, else on the loss itself."""
     stack = objective.stack
     pieces, factors = list(stack.split(phases)), stack.transmissions(phases, quantize=False)
     jitters: Any = [None] * len(pieces)
-    if generator is not None:
+    if generator is not None and _on_quadratic(objective):
         noise = torch.randn(phases.shape, generator=generator, dtype=torch.complex64, device=generator.device)
-        jitters = (heat * moved_to(noise, factors[0])).split(stack.layer_sizes, -1)
+        size = heat * _HEAT * (stack.coarseness / 32) ** 2
+        jitters = (size * moved_to(noise, factors[0])).split(stack.layer_sizes, -1)
     for index, cut in enumerate(stack.cuts(factors)):
         layer, matrix = stack.layers[index], cut.matrix(factors[index])
         anchored = objective.anchored(matrix)
-        if (quadratic := anchored.quadratic(matrix)) is None:
-            pieces[index] = search_layer(layer, pieces[index], anchored.moves(matrix, cut))
+        if isinstance(cut, LoopCut):
+            pieces[index] = search_layer(
+                layer, pieces[index], LoopMoves(anchored.matrix_loss, matrix, cut), heat, generator
+            )
+        elif _on_quadratic(objective):
+            pieces[index] = sweep_layer(layer, pieces[index], anchored.quadratic(matrix), cut, jitters[index])
         else:
-            pieces[index] = sweep_layer(layer, pieces[index], quadratic, cut, jitters[index])
+            pieces[index] = search_layer(layer, pieces[index], anchored.moves(matrix, cut), heat, generator)
         factors[index] = layer.response(pieces[index])
     return torch.cat(pieces, -1)
 
@@ -131,6 +144,9 @@ def ebcd(objective: Objective, phases: Tensor, sweeps: int, advance: Advance = i
     phases = objective.stack.quantize(phases)
     for _ in range(sweeps):
         previous, phases = phases, _sweep_stack(objective, phases)
+        if not _on_quadratic(objective):
+            # Prices and rounding errors make the moves' losses slightly differ from the true one.
+            phases = better(objective.score, phases, previous)
         advance(1 / sweeps)
         if torch.equal(previous, phases):
             break
@@ -145,13 +161,16 @@ def anneal(
     generator: torch.Generator,
     advance: Advance = ignore_progress,
 ) -> Tensor:
-    """E-BCD with noise that fades over ``sweeps``. Each design keeps its start unless it ends better.
+    """Sweeps with noise that fades. Each design keeps its start unless it ends better.
 
     It is for one or two bits, where a step of the codebook is too large for error feedback's linear model.
     """
-    start = phases = objective.stack.quantize(phases)
-    for sweep in range(sweeps):
-        heat = _HEAT * (objective.stack.coarseness / 32) ** 2 * (1 - (sweep + 1) / sweeps)
-        phases = _sweep_stack(objective, phases, heat, generator)
-        advance(1 / sweeps)
-    return better(objective.score, phases, start)
+    best = objective.stack.quantize(phases)
+    heats = (1.0,) if _on_quadratic(objective) else _SEARCH_HEATS
+    for number, heat in enumerate(heats):
+        phases, count = best, (sweeps + number) // len(heats)
+        for sweep in range(count):
+            phases = _sweep_stack(objective, phases, heat * (1 - (sweep + 1) / count), generator)
+            advance(1 / sweeps)
+        best = better(objective.score, phases, best)
+    return best

@@ -23,6 +23,10 @@ from simtorch.solvers.stages.newton import (
 from simtorch.solvers.tunable import Tunable
 from simtorch.values import storable
 
+# Where the curvature is only local, a refit starts with so many Adam steps, of this part of a codebook's
+# step.
+_ADAM_STEPS, _ADAM_RATE = 100, 0.07
+
 
 @storable
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +35,8 @@ class Rounding:
 
     Args:
         stages: The atoms are rounded in this many groups, with a new linearisation for each.
-        refits: Gauss–Newton steps on the unrounded atoms between groups.
+        refits: Gauss–Newton steps on the unrounded atoms between groups. Under a loss of your own, each comes
+            with a hundred Adam steps.
         beam: Partial roundings that the search carries along.
         attempts: Independent roundings, of which each problem keeps its best.
         damping: Restraint on the compensating moves at 6 bits, in units of the mean curvature. It grows
@@ -84,8 +89,11 @@ def _round_window(objective: Objective, phases: Tensor, free: Tensor, rounding: 
     stack, restraint = objective.stack, None
     for stage in range(min(rounding.stages, free.shape[-1]), 0, -1):
         if restraint is not None:
-            phases = refit(objective, phases, free, rounding.refits)
+            phases = _refit(objective, phases, free, rounding.refits)
         gradient, hessian = objective.linearize(phases, free)
+        if not objective.is_modelled:
+            # The refit has spent what gradient there was. What is left is a kink's, and leads nowhere.
+            gradient = torch.zeros_like(gradient)
         if restraint is None:
             restraint = rounding.damping * max(stack.coarseness, 0.5) ** 1.25 * mean_curvature(hessian)
         order, upper = sorted_cholesky(damped(hessian, restraint))
@@ -101,6 +109,21 @@ def _round_window(objective: Objective, phases: Tensor, free: Tensor, rounding: 
         phases, restraint = torch.where(failed, plain, moved), torch.where(failed, 4 * restraint, restraint)
         free = free[..., :-count]
     return phases
+
+
+def _refit(objective: Objective, phases: Tensor, free: Tensor, steps: int) -> Tensor:
+    """Let the atoms ``free`` make up for those that are rounded."""
+    if steps and not objective.is_modelled:
+        rate = _ADAM_RATE * objective.stack.coarseness * math.tau / 64
+        moving, mask = phases.clone().requires_grad_(), torch.zeros_like(phases).scatter(-1, free, 1.0)
+        optimizer, count = torch.optim.Adam([moving], betas=(0.8, 0.99), eps=1e-12), _ADAM_STEPS * steps
+        for step in range(count):
+            optimizer.param_groups[0]["lr"] = rate * min(1, (step + 1) / 3) * (1 - step / count)
+            with torch.enable_grad():
+                moving.grad = torch.autograd.grad(objective.loss(moving).sum(), moving)[0] * mask
+            optimizer.step()
+        phases = better(objective.loss, moving.detach(), phases)
+    return refit(objective, phases, free, steps)
 
 
 def _candidates(stack: Tunable, free: Tensor, like: Tensor) -> Callable[[Tensor, int], Tensor]:

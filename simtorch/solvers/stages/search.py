@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.precision import moved_to
 from simtorch.solvers.objectives.moves import Moves
 
 # Of a larger codebook, an atom tries this many states: its nearest, and others spread round the circle.
@@ -12,26 +13,41 @@ _MOST_STATES = 256
 _BLOCK_NUMBERS = 60_000
 
 
-def search_layer(layer: MetasurfaceLayer, phase: Tensor, moves: Moves, luck: Tensor | None = None) -> Tensor:
+def search_layer(
+    layer: MetasurfaceLayer,
+    phase: Tensor,
+    moves: Moves,
+    heat: float = 0.0,
+    generator: torch.Generator | None = None,
+) -> Tensor:
     """One sweep over a layer's ``phase`` ``[..., atoms]``. Returns the new phases.
 
     As in :func:`sweep_atoms`, a block is tried at once and each problem jumps to its next atom that changes.
 
     Args:
-        luck: What is taken off each loss, ``[states, atoms, ...]``; the first state is the present one.
+        heat: With a ``generator``, states are drawn with Boltzmann's odds at this temperature. Its unit is
+            the median rise of the loss among the atoms' best other states.
     """
-    options = states_of(layer, phase)
+    options = _states(layer, phase)
     if len(options) == 1:
         return phase
-    steps, picks = changes(layer, options), []
+    factors = layer.response(options)
+    steps, picks = factors - factors[:1], []
     size = max(1, min(32, _BLOCK_NUMBERS // (steps[:, 0].numel() * moves.cost)))
-    for start in range(0, steps.shape[1], size):
-        block = slice(start, start + size)
+    blocks, luck = [slice(start, start + size) for start in range(0, steps.shape[1], size)], None
+    if generator is not None:
+        losses = torch.cat(
+            [moves.losses(block, steps[:, block]) for block in blocks[:: 1 + len(blocks) // 8]], 1
+        )
+        unit = (losses[1:] - losses[:1]).amin(0).abs().nan_to_num(0, 0, 0).median(0).values
+        draws = torch.empty(steps.shape, dtype=torch.float32, device="cpu").exponential_(generator=generator)
+        luck = -heat * unit * moved_to(draws.log(), phase)
+    for block in blocks:
         picks.append(_search_block(moves, block, steps[:, block], None if luck is None else luck[:, block]))
     return options.gather(0, torch.cat(picks).unsqueeze(0))[0].movedim(0, -1)
 
 
-def states_of(layer: MetasurfaceLayer, phase: Tensor) -> Tensor:
+def _states(layer: MetasurfaceLayer, phase: Tensor) -> Tensor:
     """The phases ``[states, atoms, ...]`` that each atom tries, starting with its own."""
     levels, phase = layer.quantizer.levels, phase.movedim(-1, 0)
     count = len(levels)
@@ -43,12 +59,6 @@ def states_of(layer: MetasurfaceLayer, phase: Tensor) -> Tensor:
         return phase.unsqueeze(0)
     places = layer.quantizer.places(phase) + offsets.view(-1, *[1] * phase.ndim)
     return torch.cat([phase.unsqueeze(0), levels[places % count]])
-
-
-def changes(layer: MetasurfaceLayer, options: Tensor) -> Tensor:
-    """How far each of :func:`states_of` moves its atom's factor."""
-    factors = layer.response(options)
-    return factors - factors[:1]
 
 
 def _search_block(moves: Moves, block: slice, steps: Tensor, luck: Tensor | None) -> Tensor:

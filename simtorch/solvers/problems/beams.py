@@ -1,0 +1,99 @@
+"""A precoder in progress on a stack with far more atoms than streams, such as a planar SIM."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from simtorch.link.rate import Link, unit_sum
+from simtorch.nn.sim1 import SIM1
+from simtorch.solvers.problems.precoder import TRACKING_RECIPE, PrecoderProblem, weakening_at
+from simtorch.solvers.recipe import Recipe
+from simtorch.solvers.stages.beams import BeamSearch
+from simtorch.solvers.stages.newton import Advance, ignore_progress
+from simtorch.solvers.stages.rounding import Rounding
+from simtorch.solvers.tunable import Tunable
+
+# The part of the steps that is a warm-up at a low SNR with equal shares.
+_WARMUP = 0.15
+# A user with less than this part of the best one's rate may not be worth serving.
+_MARGINAL = 0.5
+
+
+def precoder_problem(
+    stack: Tunable, link: Link, phases: Tensor, loading: str = "fp", sim1: SIM1 | None = None
+) -> PrecoderProblem:
+    """The problem with the Gauss–Newton steps that suit the stack."""
+    spare = False
+    if isinstance(link, Link) and link.is_ideal and sim1 is None:
+        shared = phases.ndim + 2 == link.channel.ndim
+        stiff = link.num_users**2 * (link.num_subcarriers if shared else 1)
+        # Small settings on many subcarriers, like SIM₁'s, are better served by the full curvature.
+        spare = phases.shape[-1] >= max(stiff, 64 if shared or link.num_subcarriers == 1 else 256)
+    return (BeamProblem if spare else PrecoderProblem)(stack, link, phases, loading, sim1)
+
+
+class BeamProblem(PrecoderProblem):
+    """A precoder whose Gauss–Newton steps are those of :class:`BeamSearch`."""
+
+    def cold_recipe(self) -> Recipe:
+        sweeps = 3 if self.stack.coarseness else 0
+        return Recipe(steps=0, newton_steps=60, rounding=Rounding(beam=8), annealing=0, sweeps=sweeps)
+
+    def tracking_recipe(self) -> Recipe:
+        return replace(TRACKING_RECIPE, newton_steps=20, rounding=Rounding(stages=6, beam=1))
+
+    def _improve(self, steps: int, advance: Advance) -> None:
+        if not steps:
+            return
+        start, first = self.fork(), not self.others["warm"]
+        self._search(steps, advance, warmup=0 if self._is_warm else _WARMUP)
+        # Steps with momentum can lose, and too few of them do.
+        self.adopt(start, quantize=False)
+        if first and self.method != "uniform":
+            self._drop_users(steps // 4)
+        if first and self.stack.coarseness >= 16:
+            self._approach_states(3 * steps)
+
+    def _approach_states(self, steps: int) -> None:
+        """Draw the phases towards one- or two-bit states, ever harder, while the nulls are kept."""
+        search = self._beam_search()
+        for step in range(steps):
+            if step % 10 == 0:
+                self.loading = self._next_loading(search.gains)
+            search.step(self.loading, 0.5, pull_in=0.1 * 100 ** (step / steps))
+
+    def _beam_search(self) -> BeamSearch:
+        return BeamSearch(self.stack, self.link, self.phases.detach(), self.is_shared)
+
+    def _search(
+        self, steps: int, advance: Advance, warmup: float = 0.0, served: Tensor | None = None
+    ) -> None:
+        search = self._beam_search()
+        for step in range(steps):
+            weakening: Tensor | float = 1.0
+            if (progress := step / steps) < warmup:
+                self.loading = self._even_loading(search.gains)
+                weakening = weakening_at(search.gains, self.loading, progress / warmup)
+            elif step % 3 == 2:
+                loading = self._next_loading(search.gains)
+                self.loading = loading if served is None else unit_sum(loading * served)
+            search.step(self.loading, 0.55 + 0.45 * math.cos(math.pi * progress), weakening)
+            advance(1 / steps)
+
+    def _drop_users(self, steps: int) -> None:
+        """Try each design without its weakest user. Nulls cost gain, and no small step would give them up."""
+        for _ in range(self.link.num_users - 1 if steps else 0):
+            nats = self._gains(False).nats(self.loading).sum(-2, keepdim=True)
+            nats = torch.where(nats > 1e-3 * nats.amax(-1, keepdim=True), nats, torch.inf)
+            weakest, served = nats.amin(-1, keepdim=True), nats.isfinite()
+            if not (
+                marginal := weakest < _MARGINAL * torch.where(served, nats, 0).amax(-1, keepdim=True)
+            ).any():
+                return
+            served, trial = served & ~(marginal & (nats == weakest)), self.fork()
+            trial.loading = unit_sum(self.loading * served)
+            trial._search(steps, ignore_progress, served=served)
+            if not (self.adopt(trial, quantize=False) & marginal[..., 0, 0]).any():
+                return
