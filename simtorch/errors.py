@@ -1,10 +1,11 @@
 """The errors that simtorch raises on purpose, and the checks shared by its constructors."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
-import psutil
+from simtorch.memory import free_memory, is_out_of_memory
 
 
 class InputError(ValueError):
@@ -43,9 +44,25 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_memory(what: str, num_bytes: float, remedy: str) -> None:
-    """Refuse work whose estimated memory is more than the machine has free."""
-    available = psutil.virtual_memory().available
-    if num_bytes > available:
+    """Refuse work whose estimated memory is more than this process may still take."""
+    free, limit = free_memory()
+    if num_bytes > free:
+        raise InputError(f"{what} needs about {_size(num_bytes)} and {_size(free)} is free{limit}; {remedy}")
+
+
+@contextmanager
+def memory_errors() -> Iterator[None]:
+    """Report an allocation that no estimate foresaw as :func:`check_memory` would have."""
+    try:
+        yield
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
         raise InputError(
-            f"{what} needs about {num_bytes / 1e9:,.1f} GB and {available / 1e9:,.1f} GB is free; {remedy}"
-        )
+            f"the job ran out of memory{free_memory()[1]}; "
+            "give it more, or use fewer atoms, subcarriers, channels or threads"
+        ) from error
+
+
+def _size(num_bytes: float) -> str:
+    return f"{num_bytes / 1e9:,.1f} GB" if num_bytes >= 1e9 else f"{num_bytes / 1e6:.0f} MB"

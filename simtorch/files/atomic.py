@@ -1,5 +1,6 @@
 """Writes that leave either the old file or the whole new one."""
 
+import errno
 import io
 import os
 import uuid
@@ -13,16 +14,38 @@ from filelock import FileLock, Timeout
 
 from simtorch.errors import InputError
 
+_FULL = {errno.ENOSPC, errno.EDQUOT}
+_FORBIDDEN = {errno.EACCES, errno.EPERM}
+_WITHOUT_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP}
+
+
+def home_expanded(path: str) -> Path:
+    """``path`` with a leading ``~`` replaced, which a shell does not do inside quotes or a file."""
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        raise InputError(
+            f"{path} starts in an unknown home folder; write it in full, or as ./{path}"
+        ) from None
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write ``path`` into an error that names it."""
+    """Turn a failure to write ``path`` into an error that names it, and a remedy that fits the cause."""
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"cannot write {path}: {error.strerror or error}; free some space or choose another folder"
-        ) from error
+        raise InputError(f"cannot write {path}: {error.strerror or error}; {_remedy(error)}") from error
+
+
+def _remedy(error: OSError) -> str:
+    if error.errno in _FULL:
+        return "free some space or choose another folder"
+    if error.errno in _FORBIDDEN:
+        return "change its permissions or choose another folder"
+    if error.errno == errno.EFBIG:
+        return "raise ulimit -f or choose another file system"
+    return "choose another folder"
 
 
 def write_files(files: Mapping[Path, bytes]) -> None:
@@ -71,6 +94,13 @@ def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
             raise InputError(
                 f"another job is writing to {path.parent}; wait for it, or set another out"
             ) from None
+        except (OSError, NotImplementedError) as error:
+            # Older releases of filelock raise the latter where the system has no locks.
+            if getattr(error, "errno", errno.ENOSYS) not in _WITHOUT_LOCKS:
+                raise
+            raise InputError(
+                f"cannot lock {path}: its file system refuses locks; choose a folder on another one"
+            ) from error
     try:
         yield
     finally:
