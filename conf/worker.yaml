@@ -3,4 +3,4 @@ defaults:
   - command
   - _self_
 
-store: null
+worker: 0

@@ -1,1 +1,1 @@
-"""The ``simtorch`` command: ``main`` picks a job, and ``launch`` runs it under Hydra."""
+"""The ``simtorch`` command: ``main`` picks a ``command``, and ``launch`` runs it, alone or as a ``sweep``."""

@@ -13,7 +13,7 @@ from simtorch.designs.archive import header
 from simtorch.designs.design import Design
 from simtorch.designs.metrics import compute_metrics
 from simtorch.errors import InputError
-from simtorch.files.atomic import locked, npz_bytes, write_files, writing
+from simtorch.files.atomic import home_expanded, locked, npz_bytes, write_files, writing
 from simtorch.jobs.job import Job
 from simtorch.reports.summary import summary
 from simtorch.settings.run import RunSettings
@@ -47,19 +47,19 @@ def design_transmitter(*overrides: str) -> Design:
     """
     from simtorch.settings.config import compose
 
-    return design_job(Job.prepare(parse(RunSettings, compose("run", overrides))))
+    return design_job(_prepare(compose("run", overrides)))
 
 
 def check(config: Mapping[str, Any]) -> tuple[Job, Path]:
     """Refuse a run that could not finish. Returns the job and its output folder."""
-    job = Job.prepare(parse(RunSettings, config))
-    out = Path(job.settings.out or f"outputs/run-{job.key[:8]}").expanduser()
+    job = _prepare(config)
+    out = home_expanded(job.settings.out or f"outputs/run-{job.key[:8]}")
     _finished(job, out)
     return job, out
 
 
-def main(config: Mapping[str, Any]) -> None:
-    """Run, resume or just report the design that ``config`` describes."""
+def main(config: Mapping[str, Any]) -> float:
+    """Run, resume or just report the design that ``config`` describes. Returns its sum rate."""
     started = time.monotonic()
     job, out = check(config)
     with locked(out / ".lock", wait=False), torch_threads(job.settings.threads):
@@ -71,6 +71,14 @@ def main(config: Mapping[str, Any]) -> None:
                 ", reusing a fitted SIM2." if reused else "."
             )
     print(summary(metrics, out, remark))
+    return metrics["sum_rate"]
+
+
+def _prepare(config: Mapping[str, Any]) -> Job:
+    settings = parse(RunSettings, config)
+    for path in filter(None, (settings.store, settings.sim2.load)):
+        home_expanded(path)  # refused now, not when it is first needed
+    return Job.prepare(settings)
 
 
 def _finished(job: Job, out: Path) -> dict[str, Any] | None:

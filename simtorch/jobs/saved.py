@@ -9,7 +9,7 @@ from pydantic import Field
 from simtorch.designs.archive import digest
 from simtorch.designs.design import Design, load_design
 from simtorch.errors import InputError
-from simtorch.files.atomic import write_files, writing
+from simtorch.files.atomic import home_expanded, write_files, writing
 from simtorch.settings.schema import Settings, fingerprint
 
 
@@ -24,14 +24,14 @@ class SavedDesignSettings(Settings):
         """Read and check the design."""
         if self.design is None:
             raise InputError("design is missing; set design= to the folder of a run, or to its design.npz")
-        return load_design(self.design)
+        return load_design(home_expanded(self.design))
 
     def folder(self, command: str, design: Design, names: Collection[str]) -> Path:
         """The output folder. It is refused if it has a design, or any of the files ``names`` unasked."""
         own = self.model_dump(mode="json", exclude={"design", "out", "overwrite"})
         contents = {name: digest(array) for name, array in design.arrays.items()}
         default = f"outputs/{command}-{fingerprint(own, contents)[:8]}"
-        out = Path(self.out or default).expanduser()
+        out = home_expanded(self.out or default)
         with writing(out):
             if (out / "design.npz").exists():
                 raise InputError(f"{out} is the folder of a run; set another out, such as {out / command}")

@@ -9,8 +9,13 @@ from typing import Any, cast
 
 import hydra
 import yaml
+from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -20,7 +25,9 @@ CONFIG_MODULE = "simtorch.conf"
 
 _USER_FOLDER: ContextVar[Path | None] = ContextVar("user_folder", default=None)
 _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slurm"}
-_PATH_OVERRIDE = re.compile(r"(\+{0,2}(?:out|store|design|sim2\.load|[\w.]+\.path))=(.*)", re.DOTALL)
+_PATH_OVERRIDE = re.compile(
+    r"(\+{0,2}(?:out|store|design|sim2\.load|[\w.]+\.path|hydra\.\w+\.dir(?==~)))=(.*)", re.DOTALL
+)
 
 
 def quoted(text: str) -> str:
@@ -28,12 +35,34 @@ def quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|\Z)", lambda found: 2 * found[1] + (found[2] and "\\'"), text) + "'"
 
 
+def folder_override(key: str, folder: Path) -> str:
+    """The override that sets ``key`` to exactly ``folder``, with nothing in it to interpolate."""
+    return f"{key}=" + quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", str(folder)))
+
+
 def quote_paths(override: str, sweeping: bool = False) -> str:
-    """Quote a path, so that brackets, accents or a name such as ``2024`` mean nothing to Hydra."""
+    """Quote a path, so that brackets, accents or a name such as ``2024`` mean nothing to Hydra.
+
+    Interpolations work inside the quotes. In a sweep, ``a,b`` and ``choice(a,b)`` are two paths.
+    """
     found = _PATH_OVERRIDE.fullmatch(override)
     if found is None or found[2] == "null" or found[2][:1] in ("'", '"'):
         return override
-    return f"{found[1]}=" + ",".join(map(quoted, found[2].split(",") if sweeping else [found[2]]))
+    if sweeping and re.fullmatch(r"choice\(.*\)", found[2]):
+        return override
+    return f"{found[1]}=" + ",".join(map(quoted, _alternatives(found[2]) if sweeping else [found[2]]))
+
+
+def _alternatives(text: str) -> list[str]:
+    """``text`` split at the commas that are outside ``${…}``."""
+    parts, depth = [""], 0
+    for piece in re.split(r"(\$\{|[},])", text):
+        depth = max(0, depth + (piece == "${") - (piece == "}"))
+        if piece == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return parts
 
 
 @contextmanager
@@ -60,17 +89,33 @@ def hydra_errors() -> Iterator[None]:
         raise InputError(" ".join(text.split())) from None
 
 
+class _UserFolder(SearchPathPlugin):
+    """Adds ``--config-dir`` to the search path. ``hydra.searchpath`` comes too late for ``--config-name``."""
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if (folder := _USER_FOLDER.get()) is not None:
+            search_path.append("command-line", f"file://{folder}")
+
+
 @contextmanager
-def own_hydra() -> Iterator[None]:
-    """Set aside the caller's Hydra, if there is one: it allows one instance in a process."""
-    state = GlobalHydra.instance()
-    outer = state.hydra
-    state.clear()
+def own_hydra(folder: Path | None = None) -> Iterator[Any]:
+    """Hydra on our configurations and those in ``folder``, as ``hydra.main`` would set it up.
+
+    Yields the object that runs, sweeps and shows them. A process has room for one Hydra, so the caller's is
+    set aside meanwhile.
+    """
+    outer, job_name = GlobalHydra.instance().hydra, JobRuntime().get("name")
+    version_base = VersionBase.instance().version_base
+    GlobalHydra.instance().clear()
     try:
-        with hydra_errors():
-            yield
+        with hydra_errors(), user_groups(folder or _USER_FOLDER.get()):
+            Plugins.instance().register(_UserFolder)
+            hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3")
+            yield GlobalHydra.instance().hydra
     finally:
         GlobalHydra.instance().hydra = outer
+        JobRuntime().set("name", job_name)
+        VersionBase.instance().version_base = version_base
 
 
 @contextmanager
@@ -91,7 +136,5 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 def compose(name: str, overrides: Sequence[str] = (), config_dir: str | Path | None = None) -> dict[str, Any]:
     """The values of the configuration ``name`` under ``overrides``. ``config_dir`` adds a user's groups."""
-    with own_hydra(), hydra.initialize_config_module(CONFIG_MODULE, version_base="1.3"):
-        if (config_dir := config_dir or _USER_FOLDER.get()) is not None:
-            overrides = [*overrides, f"hydra.searchpath=[{quoted(f'file://{Path(config_dir).resolve()}')}]"]
+    with own_hydra(None if config_dir is None else Path(config_dir).resolve()):
         return plain(hydra.compose(name, [quote_paths(override) for override in overrides]))

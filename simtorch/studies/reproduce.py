@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from simtorch.errors import InputError
-from simtorch.files.atomic import locked, write_files, writing
+from simtorch.files.atomic import home_expanded, locked, write_files, writing
 from simtorch.settings.schema import parse
 from simtorch.studies.settings import StudySettings
 from simtorch.studies.study import Study
@@ -19,8 +19,10 @@ _RECORD = "study.json"
 
 def check(config: Mapping[str, Any]) -> tuple[Study, Path]:
     """Refuse a study with any point that could not finish. Returns the study and its output folder."""
-    study = Study.prepare(parse(StudySettings, config))
-    out = Path(study.settings.out or f"outputs/{study.settings.scale.name}-{study.key[:8]}").expanduser()
+    settings = parse(StudySettings, config)
+    home_expanded(settings.store)  # refused now, not when it is first needed
+    study = Study.prepare(settings)
+    out = home_expanded(settings.out or f"outputs/{settings.scale.name}-{study.key[:8]}")
     _earlier_record(study, out)
     return study, out
 

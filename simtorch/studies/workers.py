@@ -7,11 +7,10 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr
 from functools import partial
-from pathlib import Path
 
 from tqdm import tqdm
 
-from simtorch.cli.launch import chosen_launcher, run_jobs
+from simtorch.studies.launchers import Launcher
 from simtorch.studies.points import Point
 
 _CLUSTER_WORKERS = 4
@@ -20,14 +19,12 @@ _CLUSTER_WORKERS = 4
 def finish_points(points: Sequence[Point], workers: int | None) -> int:
     """Make the points that the store lacks, and return how many those were."""
     missing = _fits_first([point for point in points if point.read() is None])
-    launcher = chosen_launcher()
+    launcher = Launcher.chosen()
     with _progress(missing):
         if missing and launcher is not None:
-            count = workers or launcher.get("n_jobs", _CLUSTER_WORKERS)
+            count = workers or launcher.settings.get("n_jobs", _CLUSTER_WORKERS)
             count = count if count > 0 else max(1, (os.cpu_count() or 1) + 1 + count)
-            run_jobs(
-                launcher, partial(_work, missing), min(count, len(missing)), Path(missing[0].settings.store)
-            )
+            launcher.run(partial(_work, missing), min(count, len(missing)))
         # The second pass waits for points that another study is making.
         for wait in (False, True):
             for point in missing:

@@ -1,3 +1,4 @@
+import argparse
 import subprocess
 import sys
 
@@ -19,6 +20,25 @@ def test_a_commands_help_lists_its_settings(capsys):
     assert "scale: paper, quick" in capsys.readouterr().out
 
 
+def test_commands_start_under_the_argparse_of_python_3_14(tmp_path, monkeypatch):
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def expanding_help_at_once(parser, *names, **options):
+        action = add_argument(parser, *names, **options)
+        try:
+            if action.help and "%" in action.help:
+                parser.format_help()
+        except TypeError as error:
+            raise ValueError("badly formed help string") from error
+        return action
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", expanding_help_at_once)
+    monkeypatch.chdir(tmp_path)
+    for name in COMMANDS:
+        assert main([name, "--cfg", "job"]) == 0
+    assert main(["run", "-m", "experiment=small", "sim1=ideal", "sim2=ideal", "threads=1"]) == 0
+
+
 @pytest.mark.parametrize(
     ("words", "named"),
     [
@@ -30,6 +50,15 @@ def test_a_commands_help_lists_its_settings(capsys):
         (["run", "power_dbm=1,2"], "--multirun"),
         (["run", "-m", "system.users=1,9"], "system.users=9"),
         (["run", "-m", "seed=range(1000000)"], "give seed fewer values"),
+        (["run", "-m", "seed=range(0)"], "has no values"),
+        (["run", "-m", "power_dbm=interval(0,9)"], "needs a sweeper that searches"),
+        (["run", "hydra.mode=MULTIRUN", "system.users=1,9"], "system.users=9"),
+        (["run", "-m", "+hydra.sweeper.params={system.users:'1,9'}"], "system.users=9"),
+        (["run", "-m", "sim2=glob(*)", "sim2.layers=0"], "sim2.layers=0"),
+        (["run", "--resolve"], "goes with --cfg"),
+        (["run", "store=~no-such-user/x"], "unknown home folder"),
+        (["reproduce", "out=~no-such-user"], "unknown home folder"),
+        (["export", "design=~no-such-user"], "unknown home folder"),
         (["run", "--config-dir", "absent"], "absent is not a folder"),
         (["reproduce", "scale=huge"], "paper quick"),
         (["reproduce", "hydra/launcher=cloud"], "hydra/launcher/cloud"),

@@ -66,7 +66,7 @@ def test_a_run_killed_in_three_ways_resumes_to_the_same_result():
 def test_an_interrupt_ends_a_process_whose_clean_up_hangs():
     script = """
 import signal, threading
-from simtorch.cli import launch, main as cli
+from simtorch.cli import launch, main as cli, process
 
 def hang(*_):
     try:
@@ -74,12 +74,42 @@ def hang(*_):
     finally:
         threading.Event().wait()
 
-launch.launch, cli._GRACE_SECONDS = hang, 0.1
+launch.launch, process._GRACE_SECONDS = hang, 0.1
 cli.main()
 """
     done = subprocess.run([sys.executable, "-c", script, "run"], capture_output=True, text=True, timeout=120)
     assert done.returncode == 128 + signal.SIGTERM
     assert "interrupted" in done.stderr
+
+
+PLACES = {
+    "an import": "import stops",
+    "an import that is retried": "try:\n import stops\nexcept BaseException:\n pass",
+    "a finaliser": "type('Stops', (), {'__del__': lambda _: stop()})()\ntime.sleep(60)",
+    "a library that hides it": "try:\n stop()\nexcept BaseException:\n raise RecursionError",
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_an_interrupt_is_one_line_wherever_it_lands(place):
+    Path("stops.py").write_text("import __main__\n__main__.stop()\n")
+    script = f"""
+import signal, sys, time, types
+from simtorch.cli.main import main
+
+def stop():
+    signal.raise_signal(signal.SIGINT)
+
+def launch(*_):
+    exec({PLACES[place]!r})
+    print("carried on")
+
+sys.modules["simtorch.cli.launch"] = types.SimpleNamespace(launch=launch)
+sys.exit(main())
+"""
+    done = subprocess.run([sys.executable, "-c", script, "run"], capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stdout) == (128 + signal.SIGINT, "")
+    assert done.stderr == "simtorch: interrupted; the same command carries on from here\n"
 
 
 def test_parallel_jobs_share_one_fit():

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -54,7 +55,10 @@ def expected(tmp_path_factory):
 def test_workers_make_the_same_study(launcher, expected, tmp_path, monkeypatch):
     # Workers import the package afresh, so only this process is unable to make a point.
     monkeypatch.setattr("simtorch.studies.points.Point._compute", lambda _: pytest.fail("made here"))
-    assert main([*STUDY, *LAUNCHERS[launcher], "workers=2", *places(tmp_path / "a b")]) == 0
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert main([*STUDY, *LAUNCHERS[launcher], "workers=2", *places(Path("~/a b"))]) == 0
+    assert not Path("~").exists()
     assert results(tmp_path / "a b/out") == expected
     assert len(list(tmp_path.glob("a b/store/sim2/*.npz"))) == 2
 

@@ -1,0 +1,32 @@
+"""What the command line asks of a command."""
+
+import importlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from simtorch.settings.config import user_groups
+
+
+@dataclass(frozen=True)
+class Command:
+    """A module with ``check(config)`` and ``main(config)``, which take plain values.
+
+    It is held by name, so that a launcher can send it to another process.
+
+    Attributes:
+        folder: The user's ``--config-dir``.
+    """
+
+    module: str
+    folder: Path | None
+
+    def check(self, config: dict[str, Any]) -> None:
+        """Refuse what :meth:`main` would, and write nothing."""
+        with user_groups(self.folder):
+            importlib.import_module(self.module).check(config)
+
+    def main(self, config: dict[str, Any]) -> float | None:
+        """Do the work. Returns the figure that a sweeper should maximise, if the command has one."""
+        with user_groups(self.folder):
+            return importlib.import_module(self.module).main(config)

@@ -1,0 +1,124 @@
+"""Work on a Hydra launcher, and one line for each way in which it can fail."""
+
+import re
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from simtorch.errors import DivergenceError, InputError, memory_errors
+from simtorch.files.atomic import home_expanded
+from simtorch.settings.config import folder_override, hydra_errors, own_hydra, plain
+
+# submitit and joblib tell of a lost worker only in words, which include Slurm's state and log.
+_CAUSES = {
+    r"not requeued because: timed-out|state: TIMEOUT|DUE TO TIME LIMIT": (
+        "a job reached its time limit; raise hydra.launcher.timeout_min"
+    ),
+    r"state: OUT_OF_ME|oom.kill": "a job ran out of memory; raise hydra.launcher.mem_gb",
+    r"SIGKILL\(-9\)": "a job was killed, as happens when memory runs out; lower hydra.launcher.n_jobs",
+}
+_CARRIES_ON = "Finished work is kept, and the same command carries on"
+
+
+@dataclass(frozen=True)
+class Launcher:
+    """The launcher of a command that has work of its own to spread.
+
+    Attributes:
+        settings: Those of ``hydra/launcher``.
+        folder: Where its logs go.
+    """
+
+    settings: dict[str, Any]
+    folder: Path
+
+    @classmethod
+    def chosen(cls) -> Self | None:
+        """``None`` for the default launcher, and inside a sweep, whose jobs the launcher already runs."""
+        if not HydraConfig.initialized() or (running := HydraConfig.get()).mode == RunMode.MULTIRUN:
+            return None
+        if running.launcher._target_.endswith(".BasicLauncher"):
+            return None
+        settings = plain(running.launcher)
+        if "submitit_folder" in settings:
+            settings["submitit_folder"] = str(home_expanded(settings["submitit_folder"]))
+        return cls(settings, home_expanded(running.sweep.dir))
+
+    def run(self, task: Callable[[], None], count: int) -> None:
+        """Call ``task`` in each of ``count`` jobs, and wait for them."""
+
+        def attempt(_: DictConfig) -> Exception | None:
+            # Returned, since Hydra would add a line about the job's overrides, which say nothing here.
+            try:
+                with job_errors():
+                    task()
+            except (InputError, DivergenceError) as error:
+                return error
+            return None
+
+        ConfigStore.instance().store("simtorch_workers", self.settings, group="hydra/launcher")
+        overrides = [
+            f"worker=range({count})",
+            "hydra/launcher=simtorch_workers",
+            "hydra.mode=MULTIRUN",
+            folder_override("hydra.sweep.dir", self.folder),
+        ]
+        with own_hydra() as hydra, launcher_errors(self.folder):
+            (jobs,) = hydra.multirun("worker", attempt, overrides)
+        for job in jobs:
+            if job.return_value is not None:
+                raise job.return_value
+
+
+@contextmanager
+def job_errors() -> Iterator[None]:
+    """Inside a job: name the cause of any failure, and keep its traceback, which cannot leave the process."""
+    try:
+        with memory_errors():
+            yield
+    except (InputError, DivergenceError):
+        raise
+    except Exception as error:
+        log = Path(HydraConfig.get().runtime.output_dir) / "traceback.txt"
+        trace = traceback.format_exc()
+        with suppress(OSError):
+            log.write_text(trace, "utf-8", "backslashreplace")
+        cause = _known_cause(trace) or f"a job failed with {_headline(error)}"
+        raise InputError(f"{cause}. {_CARRIES_ON}; see {log}") from error
+
+
+@contextmanager
+def launcher_errors(folder: Path) -> Iterator[None]:
+    """Around a launch: name the cause of a failure that no job reported. Plugins raise errors of any type."""
+    try:
+        with hydra_errors(), memory_errors():
+            yield
+    except (InputError, DivergenceError):
+        raise
+    except Exception as error:
+        text = str(error)
+        if known := _known_cause(text):
+            cause = known
+        elif raised := re.findall(r"^[\w.]*(?:Error|Exception|Interrupt)\b.*", text, re.MULTILINE):
+            cause = f"a job failed with {raised[-1]}"
+        elif state := re.search(r"not produced any output \(state: (.*)\)", text):
+            cause = f"a job was killed before it had a result (state {state[1]})"
+        else:
+            cause = f"hydra/launcher failed with {_headline(error)}"
+        raise InputError(f"{cause.rstrip('.')}. {_CARRIES_ON}; see {folder}") from error
+
+
+def _known_cause(text: str) -> str | None:
+    return next((cause for signs, cause in _CAUSES.items() if re.search(signs, text)), None)
+
+
+def _headline(error: Exception) -> str:
+    return ": ".join([type(error).__name__, *str(error).strip().splitlines()[:1]]).rstrip(".")

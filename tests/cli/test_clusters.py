@@ -1,0 +1,83 @@
+"""Workers that a cluster signals, stops or loses."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from submitit.core.core import Job
+from submitit.slurm.slurm import SlurmJob
+
+from simtorch.cli.main import main
+from simtorch.errors import InputError
+from simtorch.studies.launchers import Launcher
+
+SMALL = ["experiment=small", "threads=1", "store=store", "out=out"]
+ONE_POINT = ["figures=[]", "+sweeps.s={key:seed,values:[0],metrics:[sim2_nmse_db]}", "scale.effort=1"]
+STUDY = ["reproduce", *SMALL, *ONE_POINT, "solver=default", "solver.sim2.steps=3000"]
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def signalled_while_training(number, *words):
+    """The exit status and complaints of a study whose submitit worker gets a signal inside the Trainer."""
+    command = [sys.executable, "-m", "simtorch", *STUDY, "hydra/launcher=submitit_local", *words]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        while not list(Path("store/sim2").glob("*.npz")):
+            assert process.poll() is None, process.communicate()
+            time.sleep(0.01)
+        family = psutil.Process(process.pid).children(recursive=True)
+        (worker,) = (child for child in family if "submitit.core._submit" in child.cmdline())
+        worker.send_signal(number)
+        errors = process.communicate(timeout=300)[1]
+    return process.returncode, errors
+
+
+def test_a_time_limit_is_one_line():
+    # submitit takes its warning signal for the time limit, once a job has under ten minutes left.
+    limits = ["hydra.launcher.timeout_min=5", "+hydra.launcher.max_num_timeout=0"]
+    status, errors = signalled_while_training(signal.SIGUSR2, *limits)
+    (line,) = errors.splitlines()
+    assert status == 2
+    assert "reached its time limit; raise hydra.launcher.timeout_min" in line
+
+
+@pytest.mark.parametrize("command", [STUDY, ["run", "-m", *SMALL]], ids=["study", "sweep"])
+@pytest.mark.parametrize(
+    ("state", "cause"),
+    [("TIMEOUT", "time limit"), ("OUT_OF_MEMORY", "raise hydra.launcher.mem_gb"), ("NODE_FAIL", "NODE_FAIL")],
+)
+def test_a_job_that_slurm_ends_is_one_line(command, state, cause, tmp_path, monkeypatch, capsys):
+    programs = {"sbatch": "Submitted batch job 7", "sacct": f"JobID|State|NodeList\n7|{state}|a", "srun": ""}
+    for name, answer in programs.items():
+        Path(name).write_text(f"#!/bin/sh\necho '{answer}'\n")
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(SlurmJob, "watcher", type(SlurmJob.watcher)(delay_s=0))
+    monkeypatch.setattr(Job, "_results_timeout_s", 0)
+    assert main([*command, "hydra/launcher=submitit_slurm"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+@pytest.mark.parametrize(
+    ("task", "cause"),
+    [
+        (lambda: 1 / 0, r"ZeroDivisionError: division by zero.*see .*traceback.txt$"),
+        (lambda: signal.raise_signal(signal.SIGKILL), "a job was killed"),
+    ],
+)
+def test_a_failed_worker_is_one_line(task, cause, tmp_path):
+    joblib = {"_target_": "hydra_plugins.hydra_joblib_launcher.joblib_launcher.JoblibLauncher", "n_jobs": 2}
+    with pytest.raises(InputError, match=cause) as caught:
+        Launcher(joblib, tmp_path).run(task, 1)
+    assert "\n" not in str(caught.value)
+    if "traceback" in cause:
+        assert "in <lambda>" in Path("0/traceback.txt").read_text()
