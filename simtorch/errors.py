@@ -58,9 +58,9 @@ def memory_errors() -> Iterator[None]:
     except Exception as error:
         if not is_out_of_memory(error):
             raise
+        # Asking which limit it was would take memory too.
         raise InputError(
-            f"the job ran out of memory{free_memory()[1]}; "
-            "give it more, or use fewer atoms, subcarriers, channels or threads"
+            "the job ran out of memory; raise its limit, or use fewer atoms, subcarriers, channels or threads"
         ) from error
 
 

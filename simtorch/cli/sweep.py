@@ -23,7 +23,7 @@ from simtorch.cli.command import Command
 from simtorch.errors import InputError
 from simtorch.files.atomic import home_expanded, locked
 from simtorch.settings.config import folder_override, plain
-from simtorch.studies.launchers import job_errors, launcher_errors
+from simtorch.studies.launchers import job_errors, launching
 
 _MAX_JOBS = 10_000
 _MAX_NAME = 255  # of a folder, on most file systems
@@ -85,7 +85,7 @@ def run_sweep(hydra: Any, command: Command, config_name: str, overrides: list[st
         warnings.warn(
             "the sweeper seeks the worst design; set hydra.sweeper.direction=maximize", stacklevel=1
         )
-    with launcher_errors(folder):
+    with launching(folder, "hydra/launcher" if is_grid else "hydra/sweeper or its launcher"):
         hydra.multirun(config_name, task, overrides)
     if not is_grid:
         print(f"The sweeper's results are in {folder}")

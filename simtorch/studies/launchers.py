@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from simtorch.errors import DivergenceError, InputError, memory_errors
-from simtorch.files.atomic import home_expanded
+from simtorch.files.atomic import home_expanded, writing
 from simtorch.settings.config import folder_override, hydra_errors, own_hydra, plain
 
 # submitit and joblib tell of a lost worker only in words, which include Slurm's state and log.
@@ -71,7 +71,7 @@ class Launcher:
             "hydra.mode=MULTIRUN",
             folder_override("hydra.sweep.dir", self.folder),
         ]
-        with own_hydra() as hydra, launcher_errors(self.folder):
+        with own_hydra() as hydra, launching(self.folder):
             (jobs,) = hydra.multirun("worker", attempt, overrides)
         for job in jobs:
             if job.return_value is not None:
@@ -96,8 +96,10 @@ def job_errors() -> Iterator[None]:
 
 
 @contextmanager
-def launcher_errors(folder: Path) -> Iterator[None]:
-    """Around a launch: name the cause of a failure that no job reported. Plugins raise errors of any type."""
+def launching(folder: Path, plugin: str = "hydra/launcher") -> Iterator[None]:
+    """Make a launch's folder, and name the cause of a failure that no job reported, whatever its type."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
     try:
         with hydra_errors(), memory_errors():
             yield
@@ -112,8 +114,8 @@ def launcher_errors(folder: Path) -> Iterator[None]:
         elif state := re.search(r"not produced any output \(state: (.*)\)", text):
             cause = f"a job was killed before it had a result (state {state[1]})"
         else:
-            cause = f"hydra/launcher failed with {_headline(error)}"
-        raise InputError(f"{cause.rstrip('.')}. {_CARRIES_ON}; see {folder}") from error
+            cause = f"{plugin} failed with {_headline(error)}"
+        raise InputError(f"{cause.rstrip('.?')}. {_CARRIES_ON}; see {folder}") from error
 
 
 def _known_cause(text: str) -> str | None:

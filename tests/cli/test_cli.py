@@ -55,6 +55,7 @@ def test_commands_start_under_the_argparse_of_python_3_14(tmp_path, monkeypatch)
         (["run", "hydra.mode=MULTIRUN", "system.users=1,9"], "system.users=9"),
         (["run", "-m", "+hydra.sweeper.params={system.users:'1,9'}"], "system.users=9"),
         (["run", "-m", "sim2=glob(*)", "sim2.layers=0"], "sim2.layers=0"),
+        (["run", "-m", "store=/dev/null/x"], "cannot write /dev/null/x"),
         (["run", "--resolve"], "goes with --cfg"),
         (["run", "store=~no-such-user/x"], "unknown home folder"),
         (["reproduce", "out=~no-such-user"], "unknown home folder"),
