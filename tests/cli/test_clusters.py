@@ -40,6 +40,13 @@ def signalled_while_training(number, *words):
     return process.returncode, errors
 
 
+def test_a_worker_survives_the_sigterm_that_comes_before_a_requeue():
+    assert signalled_while_training(signal.SIGTERM) == (0, "")
+    (log,) = Path("store/launches").rglob("*_log.err")
+    assert "Bypassing signal SIGTERM" in log.read_text()
+    assert Path("out/sweep_s.csv").exists()
+
+
 def test_a_time_limit_is_one_line():
     # submitit takes its warning signal for the time limit, once a job has under ten minutes left.
     limits = ["hydra.launcher.timeout_min=5", "+hydra.launcher.max_num_timeout=0"]
