@@ -18,7 +18,7 @@ from simtorch.studies.launchers import Launcher
 
 SMALL = ["experiment=small", "threads=1", "store=store", "out=out"]
 ONE_POINT = ["figures=[]", "+sweeps.s={key:seed,values:[0],metrics:[sim2_nmse_db]}", "scale.effort=1"]
-STUDY = ["reproduce", *SMALL, *ONE_POINT, "solver=default", "solver.sim2.steps=3000"]
+STUDY = ["reproduce", *SMALL, *ONE_POINT, "solver=default", "solver.sim2.steps=1500"]
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +30,7 @@ def signalled_while_training(number, *words):
     """The exit status and complaints of a study whose submitit worker gets a signal inside the Trainer."""
     command = [sys.executable, "-m", "simtorch", *STUDY, "hydra/launcher=submitit_local", *words]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        while not list(Path("store/sim2").glob("*.npz")):
+        while not list(Path("store/sim2").glob("*.ckpt")):
             assert process.poll() is None, process.communicate()
             time.sleep(0.01)
         family = psutil.Process(process.pid).children(recursive=True)
