@@ -46,8 +46,17 @@ def is_out_of_memory(error: BaseException | None) -> bool:
         isinstance(error, MemoryError)
         or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
         or (isinstance(error, RuntimeError | ImportError | OSError) and bool(_EXHAUSTED.search(str(error))))
+        # Python can lose the MemoryError of an import, and then complains that it has none.
+        or (isinstance(error, SystemError) and _nearly_full())
         or is_out_of_memory(error.__cause__)
     )
+
+
+def _nearly_full() -> bool:
+    try:
+        return free_memory()[0] < 32e6
+    except MemoryError:
+        return True
 
 
 def _cgroup_rooms() -> Iterator[int]:

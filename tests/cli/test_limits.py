@@ -103,6 +103,12 @@ def test_a_refused_allocation_is_bad_input(allocate, flags, tmp_path, monkeypatc
     assert line.startswith("simtorch: the job ran out of memory")
 
 
+@pytest.mark.parametrize(("free", "blamed"), [(MB, True), (1000 * MB, False)])
+def test_a_system_error_is_blamed_on_memory_only_when_none_is_left(free, blamed, monkeypatch):
+    monkeypatch.setattr(memory, "free_memory", lambda: (free, ""))
+    assert memory.is_out_of_memory(SystemError("error return without exception set")) == blamed
+
+
 def refusing(number):
     def refuse(*_, **__):
         raise OSError(number, os.strerror(number))
