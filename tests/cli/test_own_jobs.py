@@ -49,6 +49,16 @@ def test_nested_targets_build_what_python_would():
     assert instantiate(config.imperfections) == st.Imperfections(phase_noise=0.1)
 
 
+def test_objects_that_hydra_has_turned_into_configs_are_taken_as_they_were():
+    # Hydra does that to a dataclass that is a keyword of instantiate, or a result inside a plain dictionary.
+    bare = {"_target_": "simtorch.MetasurfaceLayer", "gap": 0.02, "wavelength": 0.01, "batch_shape": [2]}
+    assert torch.equal(instantiate(bare, source=GRID, target=GRID, cell=CELL).matrix(), layer().matrix())
+    assert instantiate({"_target_": "simtorch.UnitCell"}, 1, codebook=CELL.codebook) == CELL
+    built = instantiate(OmegaConf.create(CONFIG))
+    assert torch.equal(st.SIM2(2, 2, 1, built.spec).matrix(), st.SIM2(2, 2, 1, SPEC).matrix())
+    assert st.PhaseScreen(built.grid, cell=built.cell).phase.shape == (6,)
+
+
 @pytest.mark.skipif(sys.version_info >= (3, 14), reason="hydra.main cannot build its parser there")
 def test_a_users_sweep_keeps_its_hydra_across_design_transmitter(tmp_path):
     (tmp_path / "config.yaml").write_text(CONFIG)
