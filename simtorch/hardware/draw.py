@@ -16,6 +16,7 @@ from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.precision import moved_to
 from simtorch.nn.scattering import ScatteringHop
 from simtorch.nn.stack import MetasurfaceStack, hop_of
+from simtorch.optics.convention import from_physics
 from simtorch.optics.grid import Grid
 from simtorch.optics.scattering import coupling_network, reflecting_face
 
@@ -128,11 +129,11 @@ class ImpairmentDraw:
                 scale, offset = scale * ~stuck, scale * state * stuck
             if faces and (self.impairments.reflection or self.impairments.mutual_coupling):
                 steps.append(Step(hop))
-                hop = self._face(part, like)
+                hop = self._face(part, like, stack.convention)
             steps.append(Step(hop, True, scale, offset))
         return Cascade(steps, like)
 
-    def _face(self, layer: MetasurfaceLayer, like: Tensor) -> Hop:
+    def _face(self, layer: MetasurfaceLayer, like: Tensor, convention: str | None) -> Hop:
         """The network that couples a layer's atoms and reflects from them."""
         sizes = self.impairments
         if layer.target is None and sizes.mutual_coupling:
@@ -142,9 +143,9 @@ class ImpairmentDraw:
             with torch.inference_mode(False):
                 network = coupling_network(plane, sizes.mutual_coupling)
                 face = (
-                    ScatteringHop(reflecting_face(network, sizes.reflection))
+                    ScatteringHop(from_physics(reflecting_face(network, sizes.reflection), convention))
                     if self.reflects
-                    else LinearHop(network)
+                    else LinearHop(from_physics(network, convention))
                 )
                 self._faces[key] = face.to(like.device, like.real.dtype)
         return self._faces[key]

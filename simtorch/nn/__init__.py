@@ -1,1 +1,1 @@
-"""Metasurfaces as PyTorch modules."""
+"""The PyTorch modules: hops, layers, stacks, SIM₁ and the transmitter, all on one cascade."""

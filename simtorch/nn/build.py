@@ -10,6 +10,7 @@ from simtorch.nn.hop import Hop
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.optics.cells import UnitCell
+from simtorch.optics.convention import resolved
 from simtorch.optics.grid import SPEED_OF_LIGHT, Grid
 from simtorch.values import storable
 
@@ -26,7 +27,7 @@ class StackSpec:
         wavelength: Metres; the default is that of 28 GHz.
         pitch: Atom spacing in metres; half a wavelength if ``None``.
         gap: Layer spacing in metres; half a wavelength if ``None``.
-        kernel: As for :class:`Diffraction`, like ``passive``.
+        kernel: As for :class:`Diffraction`, like ``passive`` and ``convention``.
         cell: The unit cell of every layer.
     """
 
@@ -39,11 +40,13 @@ class StackSpec:
     kernel: str = "free_space"
     passive: bool = False
     cell: UnitCell | None = None
+    convention: str | None = None
 
     def __post_init__(self) -> None:
         check_count("layers", self.layers)
         check_count("width", self.width)
         check_positive("wavelength", self.wavelength)
+        resolved(self.convention)
 
 
 def build_hops(spec: StackSpec, shapes: Sequence[tuple[int, int]]) -> list[Diffraction]:
@@ -51,7 +54,9 @@ def build_hops(spec: StackSpec, shapes: Sequence[tuple[int, int]]) -> list[Diffr
     pitch, gap = (spec.wavelength / 2 if length is None else length for length in (spec.pitch, spec.gap))
     pairs = list(itertools.pairwise(Grid(nx, ny, pitch) for nx, ny in shapes))
     hops = {
-        pair: Diffraction(*pair, gap, spec.wavelength, kernel=spec.kernel, passive=spec.passive)
+        pair: Diffraction(
+            *pair, gap, spec.wavelength, kernel=spec.kernel, passive=spec.passive, convention=spec.convention
+        )
         for pair in dict.fromkeys(pairs)
     }
     return [hops[pair] for pair in pairs]

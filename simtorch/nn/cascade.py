@@ -190,7 +190,7 @@ def _through(factor: Tensor | None, rows: Tensor, echo: Tensor | None) -> tuple[
 def _cross(
     hop: Hop, rows: Tensor, echo: Tensor | None, *, forwards: bool = False
 ) -> tuple[Tensor, Tensor | None]:
-    """Carry that pair from a hop's far face to its near one. ``forwards`` is the same on the transposed stack."""
+    """Carry that pair from a hop's far face to its near one; ``forwards``, in the transposed stack."""
     blocks = hop.reflections()
     if blocks is None:
         # A plain hop is reciprocal: it carries W forwards and Wᵀ back.

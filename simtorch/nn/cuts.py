@@ -53,7 +53,7 @@ class LoopCut:
 
     @cached_property
     def waves(self) -> tuple[Cut, Cut]:
-        """For the forward and the backward crossing: where a wave from each atom goes, and what reaches it."""
+        """For each way of crossing: where a wave from each atom goes, and what reaches the atom."""
         column, row = self.actual.unsqueeze(-1), self.actual.unsqueeze(-2)
         identity = torch.eye(column.shape[-2], dtype=column.dtype, device=column.device)
         loops = torch.linalg.inv(identity - self.front @ (column * self.behind * row))

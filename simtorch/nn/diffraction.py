@@ -11,6 +11,7 @@ from simtorch.errors import InputError, check_choice
 from simtorch.nn.hop import Hop
 from simtorch.nn.precision import DerivedModule, as_field, moved_to
 from simtorch.optics import fft
+from simtorch.optics.convention import resolved
 from simtorch.optics.geometry import Geometry
 from simtorch.optics.grid import SPEED_OF_LIGHT, Grid
 from simtorch.optics.perturbed import PerturbedGeometry
@@ -33,6 +34,8 @@ class Diffraction(Hop, DerivedModule):
         passive: Clip singular values at 1. The sampled kernel has gain at gaps below a wavelength.
         method: ``"dense"``, ``"fft"`` or ``"auto"``. They agree to rounding. FFT needs equal pitches and
             ``passive=False``, and never builds the matrix.
+        convention: ``"physics"``, where a path is exp(+jkr), or ``"engineering"``, where it is exp(−jkr). Give
+            that of your cell tables and channels. Unstated, it is physics.
     """
 
     weights: Tensor
@@ -48,10 +51,11 @@ class Diffraction(Hop, DerivedModule):
         kernel: str = "free_space",
         passive: bool = False,
         method: str = "auto",
+        convention: str | None = None,
     ) -> None:
-        geometry = Geometry(source, target, gap, wavelength, kernel, passive)
+        geometry = Geometry(source, target, gap, wavelength, kernel, passive, convention)
         super().__init__(source, target)
-        self.geometry, self.gap = geometry, gap
+        self.geometry, self.gap, self.convention = geometry, gap, resolved(convention)
         check_choice("method", method, ("auto", "dense", "fft"))
         convolves = source.pitch == target.pitch and not passive
         if method == "fft" and not convolves:
@@ -82,8 +86,9 @@ class Diffraction(Hop, DerivedModule):
         return moved_to(self.geometry.matrix(), self.weights) if self.method == "fft" else self.weights
 
     def displaced(self, shift: Tensor, frequency: float) -> Hop:
-        # The kernel's exp(+jkr) belongs to a carrier exp(−jωt), on which the baseband tone exp(+j2πft) lies
-        # at f_c − f. That makes a path exp(+j2πf_c·τ) · exp(−j2πfτ): the paper's phase, and a positive delay.
+        # On a carrier exp(−jωt) the baseband tone exp(+j2πft) lies at f_c − f, and on exp(+jωt) at f_c + f.
+        # Either way a path gains exp(−j2πfτ): a positive delay.
+        sign = -1 if self.convention == "physics" else 1
         carrier = SPEED_OF_LIGHT / self.geometry.wavelength
         if not abs(frequency) < carrier:
             raise InputError(
@@ -91,12 +96,16 @@ class Diffraction(Hop, DerivedModule):
                 f"{frequency:.4g} Hz"
             )
         settings: dict[str, Any] = vars(self.geometry) | {
-            "wavelength": self.geometry.wavelength / (1 - frequency / carrier)
+            "wavelength": self.geometry.wavelength / (1 + sign * frequency / carrier)
         }
         moved = copy.copy(self)
         moved.geometry, moved._buffers = PerturbedGeometry(**settings, shift=shift), {}
         moved._register_derived()
         return moved
+
+    @property
+    def assumes_convention(self) -> bool:
+        return self.geometry.convention is None
 
     def largest_gain(self) -> float:
         if self.method == "dense":
@@ -119,5 +128,5 @@ class Diffraction(Hop, DerivedModule):
 
     def extra_repr(self) -> str:
         hop = self.geometry
-        medium = hop.kernel + ", passive" * hop.passive
+        medium = hop.kernel + ", passive" * hop.passive + ", engineering" * (self.convention == "engineering")
         return f"{super().extra_repr()}, gap={hop.gap / hop.wavelength:.3g}λ, {medium}, {self.method}"

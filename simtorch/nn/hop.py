@@ -42,9 +42,11 @@ class Hop(WaveModule):
         num_inputs: Elements of the source.
         num_outputs: Elements of the target.
         gap: Metres between the planes, if the hop knows it.
+        convention: The sign convention of its phases, if it knows that.
     """
 
     gap: float | None = None
+    convention: str | None = None
     _checked = False
 
     @takes_configs
@@ -89,6 +91,11 @@ class Hop(WaveModule):
     def reflections(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """The blocks S₁₁, S₁₂ and S₂₂ of a hop that reflects. The matrix is S₂₁."""
         return None
+
+    @property
+    def assumes_convention(self) -> bool:
+        """Whether its convention is a default that nobody chose."""
+        return False
 
     def largest_gain(self) -> float:
         """The matrix's largest singular value."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, Self
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
@@ -11,11 +12,13 @@ from simtorch.nn.diffraction import Diffraction
 from simtorch.nn.hop import Contact, Hop
 from simtorch.nn.precision import WaveModule, as_field, as_phase, moved_to
 from simtorch.nn.quantizer import PhaseQuantizer
-from simtorch.optics.cells import UnitCell
+from simtorch.optics.cells import Codebook, UnitCell
+from simtorch.optics.convention import warn_unstated
 from simtorch.optics.grid import Grid
 from simtorch.values import storable, takes_configs
 
 _IDEAL_CELL = UnitCell()
+_WARNED: WeakValueDictionary[int, Codebook] = WeakValueDictionary()
 
 
 @storable
@@ -32,7 +35,7 @@ class MetasurfaceLayer(WaveModule):
         cell: Loss, phase-dependent amplitude or a measured codebook.
         batch_shape: Leading axes of ``phase``, for many independent settings of one geometry. They
             broadcast against the field's.
-        kernel: As for :class:`Diffraction`, like ``passive`` and ``method``.
+        kernel: As for :class:`Diffraction`, like ``passive``, ``method`` and ``convention``.
 
     Attributes:
         phase: The parameter ``[*batch_shape, target.size]``, radians, zero when built.
@@ -53,9 +56,19 @@ class MetasurfaceLayer(WaveModule):
         kernel: str = "free_space",
         passive: bool = False,
         method: str = "auto",
+        convention: str | None = None,
     ) -> None:
         super().__init__()
-        hop = Diffraction(source, target, gap, wavelength, kernel=kernel, passive=passive, method=method)
+        hop = Diffraction(
+            source,
+            target,
+            gap,
+            wavelength,
+            kernel=kernel,
+            passive=passive,
+            method=method,
+            convention=convention,
+        )
         self._assemble(hop, bits, cell, batch_shape)
 
     @classmethod
@@ -85,7 +98,15 @@ class MetasurfaceLayer(WaveModule):
             raise InputError(f"cell must be a UnitCell, got {type(cell).__name__}")
         self.cell = cell or _IDEAL_CELL
         self.quantizer = PhaseQuantizer(bits, codebook=self.cell.codebook)
+        self.check_convention(hop)
         self.phase = nn.Parameter(self._like.new_zeros(*batch_shape, self.size))
+
+    def check_convention(self, hop: Hop) -> None:
+        """Warn, once for each table, where measured states meet a hop whose convention nobody chose."""
+        table = self.cell.codebook
+        if table is not None and hop.assumes_convention and _WARNED.get(id(table)) is not table:
+            _WARNED[id(table)] = table
+            warn_unstated("a measured codebook", "convention", stacklevel=4)
 
     @property
     def diffraction(self) -> Tensor:

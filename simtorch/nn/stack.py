@@ -1,8 +1,5 @@
 """Layers in a row."""
 
-import itertools
-import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol, Self
 
@@ -11,10 +8,11 @@ from torch import Tensor, nn
 
 from simtorch.errors import InputError
 from simtorch.nn.cascade import Cascade, Step
+from simtorch.nn.checks import check_joints, check_part
 from simtorch.nn.diffraction import Diffraction
 from simtorch.nn.hop import Hop
 from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.nn.linearity import check_linear, is_customised, random_like
+from simtorch.nn.linearity import check_linear, is_customised
 from simtorch.nn.phases import Layers, Phases
 from simtorch.values import storable
 
@@ -54,17 +52,16 @@ class MetasurfaceStack(nn.Sequential):
 
     def __init__(self, *modules: Any) -> None:
         super().__init__(*modules)
-        for index, (first, second) in enumerate(itertools.pairwise(map(hop_of, self.parts()))):
-            if first is not None and second is not None:
-                _check_joint(index, first, second)
-        hops = map(hop_of, self.parts())
-        lengths = [hop.geometry.wavelength for hop in hops if isinstance(hop, Diffraction)]
-        if lengths and not math.isclose(min(lengths), max(lengths), rel_tol=1e-6):
-            warnings.warn(
-                f"this stack joins hops of wavelength {min(lengths):.6g} m and {max(lengths):.6g} m; "
-                "give them all the same one, unless a module between them converts the frequency",
-                stacklevel=2,
-            )
+        hops = [hop_of(part) for part in self.parts()]
+        check_joints(hops)
+        for hop in [hop for hop in hops if hop is not None and hop.assumes_convention][:1]:
+            for layer in self.layers:
+                layer.check_convention(hop)
+
+    @property
+    def convention(self) -> str | None:
+        """The sign convention of its hops; ``None`` if none of them knows one."""
+        return next((hop.convention for hop in map(hop_of, self.parts()) if hop and hop.convention), None)
 
     def parts(self) -> Iterator[nn.Module]:
         """The modules in order, with nested stacks opened."""
@@ -169,10 +166,10 @@ class MetasurfaceStack(nn.Sequential):
                 continue
             # A hop is fixed, so it is checked once. A layer's own code may depend on anything.
             if is_customised(hop) and (again or not hop._checked):
-                _check_part(hop, hop, self.like())
+                check_part(hop, hop, self.like())
                 hop._checked = True
             if part is not hop and is_customised(part):
-                _check_part(part, hop, self.like())
+                check_part(part, hop, self.like())
         for stack in self.nested():
             if is_customised(stack) and not stack._checking and None not in map(hop_of, stack.parts()):
                 stack._check_whole()
@@ -227,44 +224,3 @@ def _reflecting(module: nn.Module) -> bool:
     if isinstance(module, MetasurfaceStack):
         return module._reflects()
     return (hop := hop_of(module)) is not None and hop.reflections() is not None
-
-
-@torch.no_grad()
-def _check_part(part: nn.Module, hop: Hop, like: Tensor) -> None:
-    name, remedy = type(part).__name__, "override response(phase) for the atoms, or matrix() for a hop"
-    rows = random_like(like, 2, hop.num_outputs)
-    if not isinstance(part, MetasurfaceLayer):
-        check_linear(name, lambda field: part(field) @ rows.mT, hop.transposed(rows), remedy)
-        return
-    matrix = hop.transposed(rows * part.transmission().unsqueeze(-2))
-    check_linear(name, lambda field: part(field) @ rows.mT, matrix, remedy)
-    # At the zeros that a layer starts from, a wrong dependence on the phase would not show.
-    if isinstance(part.phase, nn.Parameter):
-        phase = math.pi * random_like(like.real, part.size)
-        matrix = hop.transposed(rows * part.transmission(phase))
-        check_linear(
-            name,
-            lambda field: torch.func.functional_call(part, {"phase": phase}, field) @ rows.mT,
-            matrix,
-            remedy,
-        )
-
-
-def _check_joint(index: int, first: Hop, second: Hop) -> None:
-    if first.num_outputs != second.num_inputs:
-        raise InputError(
-            f"module {index} gives {first.num_outputs} values and module {index + 1} expects "
-            f"{second.num_inputs}"
-        )
-    ends, starts, faults = first.target, second.source, []
-    if ends is not None and starts is not None:
-        if (ends.nx, ends.ny) != (starts.nx, starts.ny):
-            faults.append(f"planes of {ends.nx}×{ends.ny} and {starts.nx}×{starts.ny} atoms")
-        if not math.isclose(ends.pitch, starts.pitch, rel_tol=1e-6):
-            faults.append(f"pitches of {ends.pitch:.6g} m and {starts.pitch:.6g} m")
-    if faults:
-        warnings.warn(
-            f"modules {index} and {index + 1} meet with {' and '.join(faults)}, which no hardware can; "
-            "use the same Grid on both sides",
-            stacklevel=3,
-        )

@@ -6,6 +6,7 @@ from simtorch.errors import InputError
 from simtorch.nn.modulators.base import Modulator
 from simtorch.nn.phases import Phases
 from simtorch.nn.sim1 import SIM1
+from simtorch.nn.stack import MetasurfaceStack
 
 
 class Transmitter(nn.Module):
@@ -22,6 +23,13 @@ class Transmitter(nn.Module):
             raise InputError(
                 f"SIM1 has {sim1.num_ports} ports and {sim1.num_subcarriers} subcarriers, "
                 f"SIM2 has {sim2.num_ports} and {sim2.num_subcarriers}"
+            )
+        stacks = (
+            module for module in (*sim1.modules(), *sim2.modules()) if isinstance(module, MetasurfaceStack)
+        )
+        if len({stack.convention for stack in stacks} - {None}) > 1:
+            raise InputError(
+                "SIM1 and SIM2 have different sign conventions; give both specs the same convention"
             )
         self.sim1, self.sim2 = sim1, sim2
 

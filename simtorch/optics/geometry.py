@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, check_choice, check_memory, check_positive
+from simtorch.optics.convention import from_physics, resolved
 from simtorch.optics.grid import Grid
 from simtorch.optics.kernels import KERNELS, Length
 
@@ -23,6 +24,7 @@ class Geometry:
     wavelength: float
     kernel: str = "free_space"
     passive: bool = False
+    convention: str | None = None
 
     def __post_init__(self) -> None:
         for name, plane in (("source", self.source), ("target", self.target)):
@@ -31,6 +33,7 @@ class Geometry:
         check_positive("gap", self.gap)
         check_positive("wavelength", self.wavelength)
         check_choice("kernel", self.kernel, KERNELS)
+        resolved(self.convention)
         if self.kernel == "guided" and max(self.source.ny, self.target.ny) > 1:
             raise InputError(
                 "kernel 'guided' describes one row between plates; "
@@ -43,7 +46,7 @@ class Geometry:
         """The kernel at lateral distances ``dx``, ``dy``, for this hop's gap and wavelength or other ones."""
         gap = self.gap if gap is None else gap
         wavelength = self.wavelength if wavelength is None else wavelength
-        return KERNELS[self.kernel](dx, dy, gap, wavelength, self.source.pitch)
+        return from_physics(KERNELS[self.kernel](dx, dy, gap, wavelength, self.source.pitch), self.convention)
 
     def matrix(self) -> Tensor:
         """The propagation matrix ``[target.size, source.size]``, in double precision on the CPU."""

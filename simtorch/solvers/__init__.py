@@ -1,1 +1,1 @@
-"""Phase optimisation on plain tensors."""
+"""Choosing phases: ``optimize``, ``fit_operator``, ``fit_modulator``, ``PrecoderSolver`` and hardening."""
