@@ -118,6 +118,16 @@ class Cascade:
             return torch.einsum("...oi,...i->...o", self.matrix(factors), field)
         return _last(self.walk(factors, field, bundled=False))
 
+    def fields(self, factors: Sequence[Tensor], field: Tensor) -> list[Tensor]:
+        """What leaves each tunable plane forwards for the input ``[..., inputs]``, with every reflection."""
+        if isinstance(first := self.steps[0].hop, Hop):
+            field = as_field(field, first.num_inputs, self.like.dtype)
+        if self.reflects:
+            cuts = self._loop_cuts(factors, list(self.walk_back(factors))[-2::-1])
+            return [cut.actual * (cut.waves[0].before @ field.unsqueeze(-1)).squeeze(-1) for cut in cuts]
+        leaving = islice(self.walk(factors, field, bundled=False), 1, None, 2)
+        return [each for step, each in zip(self.steps, leaving, strict=True) if step.tunable]
+
     def matrix(self, factors: Sequence[Tensor]) -> Tensor:
         """``[..., outputs, inputs]``, with every multiple reflection."""
         inputs, outputs = self.steps[0].hop.num_inputs, self.steps[-1].hop.num_outputs

@@ -34,8 +34,8 @@ class Diffraction(Hop, DerivedModule):
         passive: Clip singular values at 1. The sampled kernel has gain at gaps below a wavelength.
         method: ``"dense"``, ``"fft"`` or ``"auto"``. They agree to rounding. FFT needs equal pitches and
             ``passive=False``, and never builds the matrix.
-        convention: ``"physics"``, where a path is exp(+jkr), or ``"engineering"``, where it is exp(−jkr). Give
-            that of your cell tables and channels. Unstated, it is physics.
+        convention: ``"physics"``, where a path is exp(+jkr), or ``"engineering"``, where it is exp(−jkr).
+            Give that of your cell tables and channels. Unstated, it is physics.
     """
 
     weights: Tensor

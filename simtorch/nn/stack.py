@@ -119,6 +119,11 @@ class MetasurfaceStack(nn.Sequential):
         self.check_linear()
         return self.cascade().matrix(self.transmissions(phases, quantize=quantize))
 
+    def fields(self, field: Tensor, phases: Phases | None = None) -> list[Tensor]:
+        """The wave that leaves each layer forwards, ``[..., atoms of the layer]``, for an input ``field``."""
+        self.check_parts()
+        return self.cascade().fields(self.transmissions(phases), field)
+
     def cascade(self, frequency: float = 0.0) -> Cascade:
         """The hops and planes at a baseband frequency in hertz, with the errors of any :class:`Device`."""
         if self.errors is not None:

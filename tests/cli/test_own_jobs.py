@@ -52,7 +52,8 @@ def test_nested_targets_build_what_python_would():
 def test_objects_that_hydra_has_turned_into_configs_are_taken_as_they_were():
     # Hydra does that to a dataclass that is a keyword of instantiate, or a result inside a plain dictionary.
     bare = {"_target_": "simtorch.MetasurfaceLayer", "gap": 0.02, "wavelength": 0.01, "batch_shape": [2]}
-    assert torch.equal(instantiate(bare, source=GRID, target=GRID, cell=CELL).matrix(), layer().matrix())
+    field = torch.ones(GRID.size)
+    assert torch.equal(instantiate(bare, source=GRID, target=GRID, cell=CELL)(field), layer()(field))
     assert instantiate({"_target_": "simtorch.UnitCell"}, 1, codebook=CELL.codebook) == CELL
     built = instantiate(OmegaConf.create(CONFIG))
     assert torch.equal(st.SIM2(2, 2, 1, built.spec).matrix(), st.SIM2(2, 2, 1, SPEC).matrix())
