@@ -106,7 +106,7 @@ class MetasurfaceLayer(WaveModule):
         table = self.cell.codebook
         if table is not None and hop.assumes_convention and _WARNED.get(id(table)) is not table:
             _WARNED[id(table)] = table
-            warn_unstated("a measured codebook", "convention", stacklevel=4)
+            warn_unstated("a measured codebook", "convention", stacklevel=5)
 
     @property
     def diffraction(self) -> Tensor:

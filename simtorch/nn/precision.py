@@ -41,6 +41,20 @@ def as_field(field: Tensor, size: int, dtype: torch.dtype) -> Tensor:
     return field.to(dtype)
 
 
+def keeping_kind(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A module's cast ``fn``, changed to leave tensors real or complex, and in a :func:`working_dtype`."""
+
+    def cast(tensor: Tensor) -> Tensor:
+        if tensor.is_complex():
+            return torch.view_as_complex(cast(torch.view_as_real(tensor.resolve_conj())))
+        moved = fn(tensor)
+        if not tensor.is_floating_point() or moved.dtype == working_dtype(moved.dtype):
+            return moved
+        return tensor.to(moved.device, working_dtype(moved.dtype))
+
+    return cast
+
+
 class WaveModule(nn.Module):
     """A module whose tensors take the precision of a cast, and stay real or complex as they were.
 
@@ -55,15 +69,7 @@ class WaveModule(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for child in self.children() if recurse else ():
             child._apply(fn)
-
-        def cast(tensor: Tensor) -> Tensor:
-            if tensor.is_complex():
-                return torch.view_as_complex(cast(torch.view_as_real(tensor.resolve_conj())))
-            moved = fn(tensor)
-            if not tensor.is_floating_point() or moved.dtype == working_dtype(moved.dtype):
-                return moved
-            return tensor.to(moved.device, working_dtype(moved.dtype))
-
+        cast = keeping_kind(fn)
         self._like = cast(self._like)
         return self._cast(cast)
 

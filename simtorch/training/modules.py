@@ -1,7 +1,7 @@
 """The three kinds of design as Lightning modules."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import torch
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from simtorch.errors import InputError
 from simtorch.link.rate import Link
 from simtorch.nn.linearity import uncompiled
 from simtorch.nn.modulators.wave import WaveModulator
+from simtorch.nn.precision import keeping_kind
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.renamed import formerly
@@ -155,6 +156,10 @@ class LossDesign(PhaseTraining):
 
     def build_problem(self) -> Problem:
         return LossProblem(Tunable(self.stack), self.loss, self.phases, self._extra, self._warm_start)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # The loss works on the stack's matrix, so it takes the stack's precision.
+        return super()._apply(keeping_kind(fn), recurse)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
