@@ -114,4 +114,4 @@ def test_the_papers_modulator_keeps_its_accuracy_at_full_size():
         rounding=st.Rounding(stages=6, refits=0, beam=4),
         sweeps=1,
     )
-    assert st.fit_modulator(st.SIM2(6, 16, 4), recipe=recipe).nmse_db < -28
+    assert st.fit_modulator(st.SIM2(6, 16, 4), recipe=recipe).nmse_db < -29

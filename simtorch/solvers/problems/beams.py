@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
+from simtorch.link.gains import abs2
 from simtorch.link.rate import Link, unit_sum
 from simtorch.nn.sim1 import SIM1
 from simtorch.solvers.problems.precoder import TRACKING_RECIPE, PrecoderProblem, weakening_at
@@ -19,6 +19,7 @@ from simtorch.solvers.tunable import Tunable
 _WARMUP = 0.15
 # A user with less than this part of the best one's rate may not be worth serving.
 _MARGINAL = 0.5
+_MOST_TRIALS = 4
 
 
 def precoder_problem(
@@ -39,7 +40,9 @@ class BeamProblem(PrecoderProblem):
 
     def cold_recipe(self) -> Recipe:
         sweeps = 3 if self.stack.coarseness else 0
-        return Recipe(steps=0, newton_steps=60, rounding=Rounding(beam=8), annealing=0, sweeps=sweeps)
+        # A shallow stack has cheap steps, and needs more of them to find whom to serve.
+        steps = max(60, 240 // len(self.stack.layers))
+        return Recipe(steps=0, newton_steps=steps, rounding=Rounding(beam=8), annealing=0, sweeps=sweeps)
 
     def tracking_recipe(self) -> Recipe:
         return replace(TRACKING_RECIPE, newton_steps=20, rounding=Rounding(stages=6, beam=1))
@@ -52,7 +55,7 @@ class BeamProblem(PrecoderProblem):
         # Steps with momentum can lose, and too few of them do.
         self.adopt(start, quantize=False)
         if first and self.method != "uniform":
-            self._drop_users(steps // 4)
+            self._choose_users(steps // 4)
         if first and self.stack.coarseness >= 16:
             self._approach_states(3 * steps)
 
@@ -68,32 +71,32 @@ class BeamProblem(PrecoderProblem):
         return BeamSearch(self.stack, self.link, self.phases.detach(), self.is_shared)
 
     def _search(
-        self, steps: int, advance: Advance, warmup: float = 0.0, served: Tensor | None = None
+        self, steps: int, advance: Advance, warmup: float = 0.0, served: Tensor | float = 1.0
     ) -> None:
         search = self._beam_search()
         for step in range(steps):
             weakening: Tensor | float = 1.0
             if (progress := step / steps) < warmup:
-                self.loading = self._even_loading(search.gains)
+                self.loading = unit_sum(served * self._even_loading(search.gains))
                 weakening = weakening_at(search.gains, self.loading, progress / warmup)
             elif step % 3 == 2:
-                loading = self._next_loading(search.gains)
-                self.loading = loading if served is None else unit_sum(loading * served)
+                self.loading = unit_sum(served * self._next_loading(search.gains))
             search.step(self.loading, 0.55 + 0.45 * math.cos(math.pi * progress), weakening)
             advance(1 / steps)
 
-    def _drop_users(self, steps: int) -> None:
-        """Try each design without its weakest user. Nulls cost gain, and no small step would give them up."""
-        for _ in range(self.link.num_users - 1 if steps else 0):
-            nats = self._gains(False).nats(self.loading).sum(-2, keepdim=True)
-            nats = torch.where(nats > 1e-3 * nats.amax(-1, keepdim=True), nats, torch.inf)
-            weakest, served = nats.amin(-1, keepdim=True), nats.isfinite()
-            if not (
-                marginal := weakest < _MARGINAL * torch.where(served, nats, 0).amax(-1, keepdim=True)
-            ).any():
+    def _choose_users(self, steps: int) -> None:
+        """Try serving ever fewer of the best users. Nulls cost gain, and no small step would give one up."""
+        link, gains = self.link, self._gains(False)
+        nats = gains.nats(self.loading).sum(-2, keepdim=True)
+        strength = gains.weights * abs2(link.effective_channel()).sum((-3, -1)).unsqueeze(-2)
+        # Users who have no power are ranked by their channels.
+        merit = nats + 1e-3 * nats.amax(-1, keepdim=True) * strength / strength.amax(-1, keepdim=True)
+        ranks = merit.argsort(-1, descending=True).argsort(-1)
+        ordered = nats.sort(-1, descending=True).values
+        for count in range(link.num_users - 1, max(link.num_users - 1 - _MOST_TRIALS, 0), -1):
+            if not steps or not (ordered[..., count] < _MARGINAL * ordered[..., 0]).any():
                 return
-            served, trial = served & ~(marginal & (nats == weakest)), self.fork()
-            trial.loading = unit_sum(self.loading * served)
-            trial._search(steps, ignore_progress, served=served)
-            if not (self.adopt(trial, quantize=False) & marginal[..., 0, 0]).any():
+            trial = self.fork()
+            trial._search(steps, ignore_progress, _WARMUP, (ranks < count).to(nats))
+            if not (self.adopt(trial, quantize=False).any() or (ordered[..., count] == 0).any()):
                 return
