@@ -47,6 +47,19 @@ def write_mat73(path, arrays):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + struct.pack("<H", 0x0200) + b"IM")
 
 
+def write_octave(path, arrays):
+    """As save -hdf5 does: a group for each variable, with its type and its value on reversed axes."""
+    with h5py.File(path, "w") as file:
+        for name, array in arrays.items():
+            kind = "complex " * np.iscomplexobj(array) + ("matrix" if np.ndim(array) else "scalar")
+            array = np.atleast_2d(array) if np.ndim(array) else np.asarray(array)
+            if np.iscomplexobj(array):
+                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            group = file.create_group(name)
+            group.attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+            group["type"], group["value"] = np.bytes_(kind), array.T
+
+
 WRITERS = {
     "npy": write_npy,
     "npz": write_npz,
@@ -54,6 +67,7 @@ WRITERS = {
     "mat7": write_mat7,
     "mat73": write_mat73,
     "hdf5": write_hdf5,
+    "octave": write_octave,
 }
 
 

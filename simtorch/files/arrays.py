@@ -4,9 +4,11 @@ The format comes from a file's first bytes, not its name. Nothing is unpickled, 
 the headers before anything is allocated.
 """
 
+import errno
 import io
 import math
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,28 +24,35 @@ from numpy.lib import format as npy
 from simtorch.errors import InputError
 from simtorch.files.hdf5 import hdf5_variables
 from simtorch.files.matlab import matlab_variables
-from simtorch.files.variable import NUMBERS, Box, Variable, check_values, kind_of
+from simtorch.files.variable import NUMBERS, Box, Variable, check_values, is_real_type, kind_of
 
 FilePath = str | os.PathLike[str]
 
 _MATLAB_5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")  # the version, in either byte order
+_HELD = re.compile("unable to lock|already open for|SWMR.* flag", re.IGNORECASE)  # in HDF5's words
+
+
+@contextmanager
+def named_errors(path: FilePath) -> Iterator[None]:
+    """Put a file's name before any ``InputError`` raised meanwhile."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
 
 
 @contextmanager
 def open_file(path: FilePath) -> Iterator[BinaryIO]:
     """Open a user's file for reading. Any ``InputError`` raised meanwhile gains the file's name."""
-    try:
-        with ExitStack() as stack:
-            try:
-                location = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for an unknown user)
-                if not location.is_file():
-                    raise InputError("is not a file" if location.exists() else "no such file")
-                file = stack.enter_context(location.open("rb"))
-            except OSError as error:
-                raise InputError(f"cannot be opened ({error.strerror})") from None
-            yield file
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
+    with named_errors(path), ExitStack() as stack:
+        try:
+            location = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for an unknown user)
+            if not location.is_file():
+                raise InputError("is not a file" if location.exists() else "no such file")
+            file = stack.enter_context(location.open("rb"))
+        except OSError as error:
+            raise InputError(f"cannot be opened ({error.strerror})") from None
+        yield file
 
 
 @contextmanager
@@ -89,14 +98,18 @@ def read_npz(path: FilePath) -> dict[str, np.ndarray]:
 
 def describe(variables: Iterable[Variable]) -> str:
     """The first few variables with their shapes, for a message."""
-    listed = sorted(variables, key=lambda variable: -variable.size)
+    listed = sorted(
+        {variable.name: variable for variable in variables}.values(), key=lambda variable: -variable.size
+    )
     more = f" and {len(listed) - 6} more" if len(listed) > 6 else ""
     return ", ".join(map(str, listed[:6])) + more or "no arrays"
 
 
 def find_variable(variables: dict[str, Variable], name: str, setting: str) -> Variable:
     """The variable that ``setting`` names. A struct's field may be written ``s.field``, as in MATLAB."""
-    for spelling in (name, name.strip("/").replace(".", "/")):
+    path = name.strip("/").replace(".", "/")
+    # Octave's HDF5 keeps each variable's numbers in a member called value.
+    for spelling in (name, path, "/".join(part for part in path.split("/") if part != "value")):
         if spelling in variables:
             return variables[spelling]
     raise InputError(f"has no variable {name!r}; it holds {describe(variables.values())}. Set {setting}")
@@ -109,7 +122,15 @@ def _damage_reported() -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError:
+        raise InputError("does not fit in the memory that is free; save less in one file") from None
     except Exception as error:
+        if isinstance(error, PermissionError):
+            raise InputError(f"cannot be opened ({os.strerror(error.errno or errno.EACCES)})") from None
+        if isinstance(error, OSError) and _HELD.search(str(error)):
+            raise InputError(
+                "is held by a program that is writing it, or cannot be locked; close it there, or read a copy"
+            ) from None
         reason = ascii(" ".join(str(error).split())[:90])[1:-1] or type(error).__name__
         raise InputError(f"is damaged or cut short ({reason}); save or copy it again") from None
 
@@ -151,8 +172,9 @@ def _npy_variable(
 ) -> Variable:
     shape, dtype = _npy_header(stream, size)
     kind = kind_of(dtype)
+    least_read = 0 if in_parts else math.prod(shape)
     return Variable(
-        name, shape, kind, fetch if kind == NUMBERS else None, 0 if in_parts else math.prod(shape)
+        name, shape, kind, fetch if kind == NUMBERS else None, least_read, is_real=is_real_type(dtype)
     )
 
 

@@ -1,4 +1,4 @@
-"""Datasets of HDF5 files, which MATLAB's ``save -v7.3`` also writes."""
+"""Datasets of HDF5 files, which MATLAB's ``save -v7.3`` and Octave's ``save -hdf5`` also write."""
 
 import math
 from functools import partial
@@ -6,10 +6,11 @@ from functools import partial
 import h5py
 import numpy as np
 
-from simtorch.files.variable import NUMBERS, Box, Variable, kind_of
+from simtorch.files.variable import NUMBERS, Box, Variable, is_real_type, kind_of
 
 _MATLAB_KINDS = {"cell": "cell array", "char": "text", "logical": "booleans"}
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_OCTAVE_KINDS = {b"string": "text", b"bool": "booleans"}
 
 
 def hdf5_variables(file: h5py.File) -> list[Variable]:
@@ -19,22 +20,57 @@ def hdf5_variables(file: h5py.File) -> list[Variable]:
     def visit(name: str | bytes, node: object) -> None:
         name = name.decode(errors="replace") if isinstance(name, bytes) else name
         # MATLAB keeps the contents of cells and objects under #refs# and #subsystem#.
-        if isinstance(node, h5py.Dataset) and not name.startswith("#"):
-            variables.append(_describe(name, node))
+        if not isinstance(node, h5py.Dataset) or name.startswith("#"):
+            return
+        if not _is_octaves(file, name):
+            variables.append(_describe(name, node, "MATLAB_class" in node.attrs))
+        elif name.endswith("/value"):
+            variables.append(_octave_variable(name, node))
 
     file.visititems(visit)
     return variables
 
 
-def _describe(name: str, dataset: h5py.Dataset) -> Variable:
-    matlab = "MATLAB_class" in dataset.attrs
-    # MATLAB writes its column-major arrays as they lie in memory, so HDF5 lists the axes backwards.
+def _is_octaves(file: h5py.File, name: str) -> bool:
+    return "/" in name and "OCTAVE_NEW_FORMAT" in getattr(file.get(name.partition("/")[0]), "attrs", ())
+
+
+def _octave_variable(name: str, dataset: h5py.Dataset) -> Variable:
+    """Octave makes a group of each variable and field, with the members ``type`` and ``value``."""
+    name = "/".join(name.split("/")[::2])
+    if "OCTAVE_EMPTY_MATRIX" in dataset.parent.attrs:
+        return Variable(name, (0, 0), "empty")
+    if dataset.dtype.names == ("base", "limit", "increment") and dataset.shape == ():
+        # A range such as 26:0.5:30 is saved as those three numbers.
+        base, limit, increment = map(float, dataset[()])
+        count = max(math.floor((limit - base) / increment + 1e-9) + 1, 0)
+
+        def fetch(box: Box) -> np.ndarray:
+            return (base + increment * np.arange(count))[None][box]
+
+        return Variable(name, (1, count), NUMBERS, fetch, count, matlab=True, is_real=True)
+    variable = _describe(name, dataset, True)
+    octave_type = _octave_type(dataset.parent)
+    kind = next((kind for word, kind in _OCTAVE_KINDS.items() if word in octave_type), None)
+    return variable if kind is None else Variable(name, variable.shape, kind)
+
+
+def _octave_type(group: h5py.Group) -> bytes:
+    if not isinstance(group.get("type", getlink=True), h5py.HardLink):
+        return b""
+    stated = group["type"]
+    return bytes(stated[()]) if _kind(stated) == "text" and stated.nbytes < 100 else b""
+
+
+def _describe(name: str, dataset: h5py.Dataset, matlab: bool) -> Variable:
+    # MATLAB and Octave write their column-major arrays as they lie, so HDF5 lists the axes backwards.
     shape = tuple(dataset.shape or ())[:: -1 if matlab else 1]
     kind = _kind(dataset)
     if kind != NUMBERS:
         return Variable(name, shape, kind)
     chunk = math.prod(dataset.chunks or ())
-    return Variable(name, shape, kind, partial(_read, dataset, matlab), least_read=chunk, matlab=matlab)
+    fetch = partial(_read, dataset, matlab)
+    return Variable(name, shape, kind, fetch, chunk, matlab=matlab, is_real=is_real_type(dataset.dtype))
 
 
 def _kind(dataset: h5py.Dataset) -> str:

@@ -127,8 +127,9 @@ def _walk(element: _Element, reopen: Callable[[], _Element], name: str | None) -
     name = own_name if name is None else name
 
     if matlab_class in _NUMERIC_CLASSES and not flags & _LOGICAL_FLAG:
-        fetch = partial(_read_numbers, reopen, element.position, shape, bool(flags & _COMPLEX_FLAG))
-        yield Variable(name, shape, NUMBERS, fetch, least_read=math.prod(shape), matlab=True)
+        is_complex = bool(flags & _COMPLEX_FLAG)
+        fetch = partial(_read_numbers, reopen, element.position, shape, is_complex)
+        yield Variable(name, shape, NUMBERS, fetch, math.prod(shape), matlab=True, is_real=not is_complex)
     elif matlab_class == _STRUCT and math.prod(shape) == 1:
         width = element.integers()[0]
         fields = element.item()[1]

@@ -27,6 +27,7 @@ class Variable:
         fetch: Reads one slice of each axis, unchecked. Only numbers have one.
         least_read: Values that even the smallest slice decompresses.
         matlab: Saved by MATLAB, which drops trailing axes of length one.
+        is_real: Its type has no imaginary part.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Variable:
     fetch: Callable[[Box], np.ndarray] | None = None
     least_read: int = 0
     matlab: bool = False
+    is_real: bool = False
 
     def __post_init__(self) -> None:
         if math.prod(filter(None, self.shape)) >= 2**63:
@@ -82,6 +84,11 @@ def kind_of(dtype: np.dtype) -> str:
     if dtype.hasobject:
         return "pickled objects, which are never loaded"
     return {"b": "booleans", "S": "text", "U": "text"}.get(dtype.kind, "records")
+
+
+def is_real_type(dtype: np.dtype) -> bool:
+    """Whether a type holds real numbers."""
+    return dtype.kind in "iuf"
 
 
 def _complex_fields(dtype: np.dtype) -> tuple[str, str] | None:

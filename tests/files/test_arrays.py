@@ -1,6 +1,8 @@
 import io
 import pickle
 import struct
+import subprocess
+import sys
 import tracemalloc
 import zipfile
 import zlib
@@ -10,7 +12,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from array_files import WRITERS, complex_normal, write_mat7, write_mat73
+from array_files import WRITERS, complex_normal, write_hdf5, write_mat7, write_mat73, write_octave
 
 from simtorch.errors import InputError
 from simtorch.files.arrays import open_arrays, read_npz
@@ -232,3 +234,43 @@ def test_what_is_not_an_archive_is_refused_by_name(tmp_path):
     for name, cause in (("gone.npz", "no such file"), ("", "is not a file"), ("text.npz", "is not a .npz")):
         with pytest.raises(InputError, match=f"{name}: {cause}"):
             read_npz(tmp_path / name)
+
+
+def test_octaves_hdf5_has_octaves_names_axes_and_ranges(tmp_path):
+    array = complex_normal(2, 3, 4)
+    write_octave(tmp_path / "a.mat", {"H": array, "s": 0.0, "f": 0.0, "note": np.int8([104, 105])})
+    with h5py.File(tmp_path / "a.mat", "r+") as file:
+        del file["s/value"], file["f/value"], file["note/type"]
+        file.copy("H", "s/value/G")
+        file["f/value"] = np.array(
+            (26, 27.2, 0.5), [(name, float) for name in ("base", "limit", "increment")]
+        )
+        file["note/type"] = np.bytes_("string")
+    np.testing.assert_equal(read_all(tmp_path / "a.mat"), {"H": array, "f": [[26, 26.5, 27]], "s/G": array})
+
+
+@pytest.mark.parametrize("swmr", [False, True])
+def test_an_hdf5_file_that_a_writer_holds_is_not_called_damaged(swmr, tmp_path, monkeypatch):
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    writer = (
+        "import h5py, sys; file = h5py.File(sys.argv[1], 'w', libver='latest'); file['H'] = [1.0, 2.0]; "
+        f"{'file.swmr_mode = True' if swmr else 'file.flush()'}; print(flush=True); input(); file.close()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", writer, tmp_path / "a.h5"], **pipes) as process:
+        process.stdout.readline()
+        with pytest.raises(InputError, match=r"a.h5: is held by a program that is writing it"):
+            read_all(tmp_path / "a.h5")
+        process.communicate(b"\n")
+    assert read_all(tmp_path / "a.h5")["H"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("opener", ["pathlib.Path.open", "h5py.File"])
+def test_a_forbidden_file_is_not_called_damaged(opener, tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    write_hdf5(tmp_path / "a.h5", {"H": np.ones(2)})
+    monkeypatch.setattr(opener, refuse)  # file modes do not bind root
+    with pytest.raises(InputError, match=r"a.h5: cannot be opened \(Permission denied\)"):
+        read_all(tmp_path / "a.h5")
