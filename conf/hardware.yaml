@@ -9,6 +9,11 @@ cell:
   min_amplitude: 1 # below 1: a dip in amplitude around dip_phase_deg
   dip_phase_deg: 0
   steepness: 1.6
-  path: null # a measured table, CSV or .mat; its states take the place of bits
+  path: null # a measured table, or a folder of Touchstone files; its states take the place of bits
   phase_unit: null # deg | rad, where the table does not say
   amplitude_unit: null # db | linear, likewise
+  parameter: null # such as S31; null: the transmission
+  phase_column: null # a heading, a part of one, or a position from 0; null: found by its heading
+  amplitude_column: null
+  frequency_column: null # none: the table is no sweep
+  state_column: null # what tells the states of a sweep apart

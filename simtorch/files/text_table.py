@@ -3,12 +3,22 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from typing import NamedTuple
 
 from simtorch.errors import InputError
 
-_NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(°|deg|rad|db)?", re.IGNORECASE)
+COMMENT_MARKS = "#%!"
+
+_NUMBER = re.compile(
+    r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?)\s*(°|deg|rad|db|[kmgt]?hz)?", re.IGNORECASE
+)
+_CUT_PARAMETER = re.compile(
+    r"st?[(\[][\w:]+\0[\w:]+[)\]]|(?<![a-z])s(\d|zm(in|ax))(\(\d+\))?\0(\d(?![\d.])|zm)", re.IGNORECASE
+)
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]{3,}[!?]|NV$)")
+_SAMPLE_CHARACTERS = 200_000
 _WIDE_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -20,34 +30,40 @@ _WIDE_ENCODINGS = {
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    is_comment: bool
 
     @property
     def is_data(self) -> bool:
-        return sum(split_number(cell) is not None for cell in self.cells) >= 2
+        """Whether it holds two numbers or more."""
+        numbers = filter(None, map(split_number, self.cells))
+        return next(numbers, None) is not None and next(numbers, None) is not None
 
 
 def read_rows(data: bytes) -> list[Row]:
     """The rows that are not empty, split at whichever separator gives the most rows of numbers."""
-    text = _decode(data).replace("\N{MINUS SIGN}", "-")
-    # The comma comes after the others, so that on a tie it is taken as the decimal mark.
-    splits = [_split(text, separator) for separator in "\t;|,"]
-    lines = (re.sub(r"^\s*[#%!]", "", line).strip() for line in re.split(r"\r\n?|\n", text))
-    # A unit in brackets stays with its heading when only spaces separate the columns.
-    splits.append([Row(n, re.split(r"\s++(?![(\[])", line)) for n, line in enumerate(lines, 1) if line])
-    return max(splits[:4], key=_count_data) if any(map(_count_data, splits[:4])) else splits[4]
+    text = decode(data).replace("\N{MINUS SIGN}", "-")
+    # The start of a long table settles the separator, unless a very long head takes all of it.
+    for sample in dict.fromkeys((text[:_SAMPLE_CHARACTERS], text)):
+        # The comma comes after the others, so that on a tie it is taken as the decimal mark.
+        counts = {mark: _count_data(_split(sample, mark)) for mark in "\t;|,"}
+        if any(counts.values()) or _count_data(_split_at_spaces(sample)):
+            break
+    separator = max("\t;|,", key=counts.__getitem__)
+    return _split(text, separator) if counts[separator] else _split_at_spaces(text)
 
 
 def split_number(cell: str) -> tuple[float, str] | None:
     """The number in a cell, with a decimal point or comma, and any unit written after it."""
     match = _NUMBER.fullmatch(cell) if len(cell) < 100 else None
-    return (float(match[1].replace(",", ".")), match[2] or "") if match else None
+    return (float(match[1].replace(",", ".")), (match[2] or "").lower()) if match else None
 
 
 def _count_data(rows: list[Row]) -> int:
     return sum(row.is_data for row in rows)
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Text in whichever encoding it was saved."""
     encoding = next((name for mark, name in _WIDE_ENCODINGS.items() if data.startswith(mark)), None)
     if encoding is None and b"\0" in data:
         encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
@@ -60,10 +76,47 @@ def _decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
+def _is_comment(text: str) -> bool:
+    return text.lstrip().startswith(tuple(COMMENT_MARKS)) and not _SPREADSHEET_ERROR.match(text)
+
+
 def _split(text: str, separator: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    rows = []
     try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        for cells in reader:
+            if separator == "," and "s" in "".join(cells).lower():
+                cells = _rejoined(cells)
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append(Row(reader.line_num, cells, _is_comment(cells[0])))
     except csv.Error:
         return []
-    return [row for row in rows if any(row.cells)]
+    return rows
+
+
+def _rejoined(cells: list[str]) -> list[str]:
+    """Undo the split inside an unquoted S(2,1) or S2,1, which would shift the headings after it."""
+    joined = cells[:1]
+    for before, cell in itertools.pairwise(cells):
+        if _CUT_PARAMETER.search(f"{before[-40:]}\0{cell[:40]}"):
+            joined[-1] += f",{cell}"
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _split_at_spaces(text: str) -> list[Row]:
+    rows, width = [], None
+    # Backwards, so that a line of headings knows how many columns lie under it.
+    for number, whole in reversed(list(enumerate(re.split(r"\r\n?|\n", text), 1))):
+        if not (line := whole.strip().lstrip(COMMENT_MARKS).strip()).strip("-="):
+            continue
+        # A unit in brackets stays with its heading.
+        row = Row(number, re.split(r"(?<!\s)\s++(?![(\[])", line), _is_comment(whole))
+        if row.is_data and not row.is_comment and split_number(row.cells[-1]):
+            width = len(row.cells)
+        elif len(row.cells) != width:
+            choices = (re.findall(r'"([^"]*)"', line), re.split(r"\s{2,}", line))
+            row = row._replace(cells=next((cells for cells in choices if len(cells) == width), row.cells))
+        rows.append(row)
+    return rows[::-1]

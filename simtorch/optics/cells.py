@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -41,13 +42,40 @@ class Codebook:
 
     @classmethod
     def read(
-        cls, path: str | Path, *, phase_unit: str | None = None, amplitude_unit: str | None = None
+        cls,
+        path: str | Path | Sequence[str | Path],
+        *,
+        phase_unit: str | None = None,
+        amplitude_unit: str | None = None,
+        carrier_frequency: float | None = None,
+        parameter: str | None = None,
+        phase_column: str | int | None = None,
+        amplitude_column: str | int | None = None,
+        frequency_column: str | int | None = None,
+        state_column: str | int | None = None,
     ) -> Self:
-        """Read a CSV or .mat table. Give the units (deg or rad, db or linear) where its header does not."""
-        from simtorch.files.cell_table import read_cell_table
+        """Read a text table, a .mat file or Touchstone files. The ``simtorch`` logger says which columns.
 
-        phases, amplitudes = read_cell_table(path, phase_unit=phase_unit, amplitude_unit=amplitude_unit)
-        return cls(tuple(phases), tuple(amplitudes))
+        A column is named by its heading, a part of it, or its position from 0.
+
+        Args:
+            path: A table; or one file a state, as a list, a folder or a pattern with ``*``.
+            phase_unit: ``deg`` or ``rad``, where the heading does not say.
+            amplitude_unit: ``db`` or ``linear``, likewise.
+            carrier_frequency: Hertz. The states of a sweep are taken there.
+            parameter: The S-parameter to use, such as ``S31``; by default the transmission.
+            phase_column: The phases, where the headings leave a doubt.
+            amplitude_column: The amplitudes, likewise.
+            frequency_column: A sweep's frequencies or wavelengths; ``none`` if there is no sweep.
+            state_column: What tells the states of a sweep apart.
+        """
+        from simtorch.files.cells.columns import Request
+        from simtorch.files.cells.read import read_cell_table
+
+        columns = phase_column, amplitude_column, frequency_column, state_column
+        request = Request(carrier_frequency, phase_unit, amplitude_unit, parameter, *columns)
+        states = read_cell_table(path, request)
+        return cls(tuple(states.phases), tuple(states.amplitudes))
 
     def usable_codes(self) -> list[int]:
         """Codes by rising phase in [0, 2π). Of states with one phase, such as 0° and 360°, the strongest."""

@@ -43,6 +43,14 @@ class RunSettings(Hardware):
     robust: TrainedImpairments | None = None
 
     @model_validator(mode="after")
+    def _read_cell_tables(self) -> Self:
+        for name in ("sim1", "sim2"):
+            stack = getattr(self, name)
+            cell = stack.cell.at_carrier(self.system.carrier_hz, f"{name}.cell")
+            object.__setattr__(self, name, stack.model_copy(update={"cell": cell}))
+        return self
+
+    @model_validator(mode="after")
     def _check_robust(self) -> Self:
         if self.robust is not None:
             self.robust.check_against(self, "robust")

@@ -3,7 +3,7 @@ import pytest
 from array_files import write_mat7, write_mat73
 
 from simtorch.errors import InputError
-from simtorch.files.cell_table import read_cell_table
+from simtorch.optics.cells import Codebook
 
 rng = np.random.default_rng(0)
 DEGREES, DECIBELS = rng.uniform(-180, 180, 53).round(3), rng.uniform(-1, -0.25, 53).round(3)
@@ -13,6 +13,11 @@ RADIANS, LINEAR = DEGREES * np.pi / 180, 10 ** (DECIBELS / 20)
 def table(header, *columns, separator=",", row="{}"):
     lines = (separator.join(row.format(value) for value in values) for values in zip(*columns, strict=True))
     return "\n".join([header, *lines]) + "\n"
+
+
+def read_cell_table(path, **options):
+    codebook = Codebook.read(path, **options)
+    return np.array(codebook.phases), np.array(codebook.amplitudes)
 
 
 def read(tmp_path, text, encoding="utf-8", **units):
@@ -51,6 +56,9 @@ def test_every_way_a_spreadsheet_saves_it_reads_the_same(tmp_path):
     ("text", "units"),
     [
         (table("phase_rad,magnitude_linear", RADIANS, LINEAR), {}),
+        (table("arg(H) [deg],H [dB]", DEGREES, DECIBELS), {}),
+        (table("name,phase (deg),amp (dB)", [f"#{code}" for code in range(53)], DEGREES, DECIBELS), {}),
+        (table("bias,phase (deg),amp (dB)", range(53), DEGREES, DECIBELS) + "# 53,10,-1", {}),
         (table("PhaseDeg,S21dB", DEGREES, DECIBELS), {}),
         (table("S21 phase (deg),S21 (dB)", DEGREES, DECIBELS), {}),
         (table('"dB(S(2,1)) []","ang_deg(S(2,1)) [deg]"', DECIBELS, DEGREES), {}),
@@ -98,6 +106,7 @@ HEAD = "phase (deg),amplitude (dB)\n"
         (HEAD + "oops,-1\n0,-1\n90,-1", {}, "line 2 has 'oops'"),
         ("oops,-1\n0,-1\n90,-1", {"phase_unit": "deg", "amplitude_unit": "db"}, "line 1 has 'oops'"),
         (HEAD + "0,-1\n\n90,NaN\n9,-1", {}, "line 4 has 'NaN'"),
+        (HEAD + "0,-1\n#DIV/0!,-1\n9,-1", {}, "line 3 has '#DIV/0!'"),
         (HEAD + "0,-1\n1e999,-1", {}, "not finite"),
         (HEAD + "0,5,-0,3\n90,5,-0,4", {}, "line 2 has more cells"),
         ("phase (deg);amplitude (dB)\n1.500;-1\n2,5;-1", {}, "mixes decimal points and commas"),
