@@ -1,6 +1,6 @@
 """Print every speed and memory figure of docs/performance.md, as ratios measured side by side.
 
-Usage: python scripts/benchmark.py [layers step solver scaling tracking memory]
+Usage: python scripts/benchmark.py [layers step solver scaling tracking memory readers]
 
 It needs the `dev` extra, for TorchOptics, and an otherwise idle machine.
 """
@@ -9,7 +9,7 @@ import argparse
 import platform
 
 import torch
-from benchmarks import layers, precoder, step
+from benchmarks import layers, precoder, readers, step
 
 SECTIONS = {
     "layers": layers.against_torchoptics,
@@ -18,6 +18,7 @@ SECTIONS = {
     "scaling": precoder.scaling,
     "tracking": precoder.tracking,
     "memory": layers.large_stack_memory,
+    "readers": readers.reading_time,
 }
 
 if __name__ == "__main__":
