@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from simtorch.channels import timing
 from simtorch.errors import InputError, check_positive
 from simtorch.link.ofdm import apply_taps, demodulate
 from simtorch.link.rate import abs2, spectral_efficiency
@@ -35,6 +36,7 @@ def simulate(
     power: float | None = None,
     phases: Phases | None = None,
     power_loading: Tensor | None = None,
+    synchronize: bool = True,
 ) -> Simulation:
     """Score a transmitter through tap convolution, prefix removal and the DFT. Exact and differentiable.
 
@@ -47,6 +49,8 @@ def simulate(
         noise_power: Watts per subcarrier.
         power: Rescale the feed to radiate so many watts. ``None`` leaves it as it is set.
         phases: Replace SIM₁'s own, like ``power_loading``.
+        synchronize: Time each user's receiver to its own channel, which takes out the time of flight.
+            Otherwise every receiver starts its block at delay 0.
     """
     check_positive("noise_power", noise_power)
     if power is not None:
@@ -66,6 +70,7 @@ def simulate(
 
     # K taps reach no further than the next block. Noise is the unit, because watts underflow once squared.
     blocks = torch.stack([waveform, torch.zeros_like(waveform)], -3)
+    channel = timing.synchronize(channel, cp_length) if synchronize else channel
     taps = torch.fft.ifft(channel / noise_power**0.5, dim=-3).to(waveform)
     own, spilled = abs2(demodulate(apply_taps(blocks, taps), cp_length)).unbind(-3)
     wanted = identity.view(-1, *[1] * batch_axes, *streams)

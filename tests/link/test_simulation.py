@@ -39,3 +39,16 @@ def test_interference_between_blocks_equals_that_of_random_symbols():
     exact = simulate(model, torch.fft.fft(taps, dim=0), 1e-6).sinr
     # The estimated gain has a standard error of 0.005 of the interference's amplitude.
     assert_close(measured.sqrt(), exact.sqrt(), atol=0.015, rtol=0.01)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("settling", [0, 0.3])
+def test_the_time_of_flight_changes_nothing(settling):
+    model = tiny.transmitter(ShiftModulator).double()
+    Device(model, Imperfections(settling=settling))
+    channel = torch.fft.fft(noise(CP, USERS, PORTS), n=SUBCARRIERS, dim=0)
+    flights = torch.outer(torch.fft.fftfreq(SUBCARRIERS).double(), torch.tensor([27, 14.6]).double())
+    late = channel * torch.exp(-2j * torch.pi * flights)[..., None]
+    expected = simulate(model, channel, 0.1, synchronize=False).sinr
+    assert_close(simulate(model, late, 0.1).sinr, expected)
+    assert not torch.allclose(simulate(model, late, 0.1, synchronize=False).sinr, expected, rtol=0.01)
