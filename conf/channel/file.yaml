@@ -4,6 +4,7 @@ path: null  # .npy, .npz, .mat or HDF5
 realizations: null  # null: all
 axes: null  # null: the preset's, or else [realization,subcarrier,user,port]
 preset: null  # sionna, quadriga or deepmimo
+uplink: false  # the preset's array has the users transmitting
 variable: null  # needed where the file holds several arrays
 select:  # each an index, a list, or "start:stop:step" (in quotes, in a YAML file)
   realization: null

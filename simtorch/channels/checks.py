@@ -1,4 +1,4 @@
-"""Whether a channel suits the link: its signal-to-noise ratio, and its length against the cyclic prefix."""
+"""Whether a channel suits the link: its values, its SNR, and its length against the cyclic prefix."""
 
 import math
 import warnings
@@ -14,8 +14,45 @@ _LATE_PATHS = 0.01
 _LATE_TAPS = 0.25
 
 
+def blocked_users(channel: Tensor) -> Tensor:
+    """Which users ``[..., user]`` of a channel ``[..., subcarrier, user, port]`` hear nothing at all."""
+    return channel.eq(0).all((-3, -1))
+
+
+def warn_of_blocked_users(channel: Tensor, source: str) -> None:
+    """Name the realisations of ``[realization, subcarrier, user, port]`` that are zero, and other users."""
+    blocked = blocked_users(channel)
+    empty = blocked.all(-1)
+    realizations = [str(index) for index in empty.nonzero().flatten().tolist()]
+    users = [f"user {u} of realisation {r}" for r, u in (blocked & ~empty[:, None]).nonzero().tolist()]
+    findings = [f"all-zero realisations: {_first_few(realizations)}"] if realizations else []
+    findings += [f"blocked users, whose gains are all zero: {_first_few(users)}"] if users else []
+    if findings:
+        warnings.warn(
+            f"{source} has {'; and '.join(findings)} (counted from 0, as loaded). No design can serve them; "
+            "channel.select leaves them out",
+            stacklevel=3,
+        )
+
+
+def _first_few(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
+
+
+def warn_if_real(gains: Tensor, source: str) -> None:
+    """Warn of gains with no imaginary part, which no baseband channel has."""
+    if not gains.imag.any():
+        warnings.warn(
+            f"{source} is purely real, so it may be a magnitude or half of a channel. Save the parts as "
+            "H_re and H_im, or name the axis that holds them real_imag in channel.axes",
+            stacklevel=3,
+        )
+
+
 def mean_snr_db(channel: Tensor, power: float, noise_power: float) -> float:
     """SNR of one port sending all the power to one user, with no precoding: (P / K) · mean|h|² / σ².
+
+    The mean leaves out blocked users.
 
     Args:
         channel: ``[..., subcarrier, user, port]``.
@@ -25,7 +62,8 @@ def mean_snr_db(channel: Tensor, power: float, noise_power: float) -> float:
     check_positive("power", power)
     check_positive("noise_power", noise_power)
     peak = channel.abs().max()  # taken out first, so that no square overflows
-    gain_db = 20 * peak.log10() + 10 * (channel.abs() / peak).square().mean().log10()
+    gains = (channel.abs() / peak).square().mean((-3, -1))[~blocked_users(channel)]
+    gain_db = 20 * peak.log10() + 10 * gains.mean().log10()
     return float(gain_db) + 10 * math.log10(power / channel.shape[-3] / noise_power)
 
 

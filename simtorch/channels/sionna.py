@@ -3,7 +3,8 @@
 import importlib
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,28 @@ _BASE_HEIGHT, _USER_HEIGHT = 10.0, 1.5  # metres, TR 38.901's street canyon
 _MAX_PATHS = 24
 
 
+def sionna_version() -> str | None:
+    """The version of Sionna that an import finds, if any."""
+    with suppress(ImportError, AttributeError), torch.random.fork_rng(devices=[]):
+        return str(importlib.import_module("sionna").__version__)
+    # Sionna 0.x cannot be imported without TensorFlow, and sionna-rt's __init__ has no version.
+    for name in ("sionna-no-rt", "sionna"):
+        with suppress(metadata.PackageNotFoundError):
+            return metadata.version(name)
+    return None
+
+
 @contextmanager
 def sionna_phy() -> Iterator[Any]:
     """The module ``sionna.phy``, set to the CPU. Torch's generators and Sionna's settings are put back after.
 
     Importing Sionna and setting its seed both reseed torch's global generators.
     """
+    if (version := sionna_version()) and version.partition(".")[0] in ("0", "1"):
+        raise InputError(
+            f"3GPP channels and coded links need Sionna 2, and Sionna {version} is built on TensorFlow; "
+            "uninstall it and run: pip install 'sionna-no-rt>=2.2'"
+        )
     with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
         try:
             phy = importlib.import_module("sionna.phy")

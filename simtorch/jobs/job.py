@@ -7,6 +7,7 @@ from torch import Tensor
 
 from simtorch.designs.archive import Arrays, digest, read_archive
 from simtorch.errors import InputError
+from simtorch.settings.cells import CellTable
 from simtorch.settings.hardware import Hardware
 from simtorch.settings.limits import check_fits
 from simtorch.settings.run import RunSettings
@@ -19,7 +20,8 @@ class Job:
 
     Attributes:
         loaded: SIM₂'s arrays from ``sim2.load``, if that is set.
-        key: A digest of everything that affects the result, the contents of input files included.
+        key: A digest of everything that affects the result, with the contents of input files and the
+            version of any library that drew the channels.
     """
 
     settings: RunSettings
@@ -37,14 +39,15 @@ class Job:
         contents = [channel.numpy()] if settings.channel.kind == "file" else []
         contents += [value for _, value in sorted((loaded or {}).items())]
         digests = [digest(array) for array in contents]
-        return cls(settings, channel, loaded, fingerprint(settings.influences(), digests))
+        key = fingerprint(settings.influences(), digests, settings.channel.versions())
+        return cls(settings, channel, loaded, key)
 
 
 def modulator_traits(hardware: Hardware) -> dict[str, Any]:
     """The settings that a fitted SIM₂ belongs to, by their configuration keys."""
     system = hardware.system.model_dump(include={"ports", "subcarriers", "cp", "carrier_hz"})
     sim2 = hardware.sim2.model_dump(exclude={"cell", "amplify", "seed", "load"})
-    cell = hardware.sim2.cell.model_dump(mode="json", exclude={"path", "phase_unit", "amplitude_unit"})
+    cell = hardware.sim2.cell.model_dump(mode="json", exclude={*CellTable.model_fields, "origin"})
     groups = {"system": system, "sim2": sim2, "sim2.cell": cell}
     return {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
 

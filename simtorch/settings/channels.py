@@ -21,7 +21,15 @@ Decibels = Annotated[float, Field(ge=-100, le=100)]
 Selection = int | str | tuple[int, ...] | None
 
 
-class DrawnChannel(Settings):
+class ChannelSource(Settings):
+    """Any option of the ``channel`` group."""
+
+    def versions(self) -> dict[str, str | None]:
+        """The versions of the optional libraries that its channels depend on."""
+        return {}
+
+
+class DrawnChannel(ChannelSource):
     """What every channel model shares: users at random distances."""
 
     realizations: Realizations = 8
@@ -47,7 +55,16 @@ class RayleighChannel(DrawnChannel):
     taps: Annotated[int, Field(ge=1, le=4096)] = 4
 
 
-class CDLChannel(DrawnChannel):
+class SionnaChannel(DrawnChannel):
+    """A model that Sionna draws."""
+
+    def versions(self) -> dict[str, str | None]:
+        from simtorch.channels.sionna import sionna_version
+
+        return {"sionna": sionna_version()}
+
+
+class CDLChannel(SionnaChannel):
     """A clustered delay line of 3GPP TR 38.901, drawn by Sionna, with free-space path loss."""
 
     kind: Literal["cdl"] = "cdl"
@@ -55,7 +72,7 @@ class CDLChannel(DrawnChannel):
     delay_spread_ns: Annotated[float, Field(gt=0, le=1e5)] = 5.0
 
 
-class UMiChannel(DrawnChannel):
+class UMiChannel(SionnaChannel):
     """The urban microcell of 3GPP TR 38.901, drawn by Sionna, with its own path loss and shadowing."""
 
     kind: Literal["umi"] = "umi"
@@ -76,7 +93,7 @@ class Select(Settings):
     time: Selection = None
 
 
-class FileChannel(Settings):
+class FileChannel(ChannelSource):
     """A user's own channels; see :func:`simtorch.channels.loading.load.load_channel`."""
 
     kind: Literal["file"] = "file"
@@ -84,6 +101,7 @@ class FileChannel(Settings):
     realizations: Realizations | None = None
     axes: tuple[str, ...] | None = None
     preset: Literal["sionna", "quadriga", "deepmimo"] | None = None
+    uplink: bool = False
     variable: str | None = None
     select: Select = Select()
     order: Literal["dft", "centered"] | None = None

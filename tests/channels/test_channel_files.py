@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from array_files import WRITERS, complex_normal, write_mat7, write_mat73, write_npz
@@ -67,8 +69,8 @@ def test_deepmimo_gives_back_its_paths_gains(load):
 @pytest.mark.parametrize("count", [7, 8])
 def test_a_centred_carrier_becomes_subcarrier_zero(count, load):
     offsets = np.arange(count) - count // 2
-    channel = load({"H": offsets.reshape(1, -1, 1, 1)}, AXES, order="centered")
-    np.testing.assert_allclose(channel.ravel(), np.fft.fftfreq(count) * count)
+    channel = load({"H": 1j * offsets.reshape(1, -1, 1, 1)}, AXES, order="centered")
+    np.testing.assert_allclose(channel.ravel(), 1j * np.fft.fftfreq(count) * count)
 
 
 def test_real_and_imaginary_parts_along_an_axis(load):
@@ -112,7 +114,7 @@ def test_paths_with_delays(write, shape, delay_axes, load):
 
 
 def test_only_energy_after_the_prefix_draws_a_warning(load):
-    gains = np.array([0, 1, 1]).reshape(1, 3, 1, 1)
+    gains = np.array([0, 1, 1j]).reshape(1, 3, 1, 1)
     arrays = {"a": gains, "tau": np.array([np.nan, 1e-6, 1.04e-6])}  # an unused path, and a long flight
     assert np.isfinite(load(arrays, **PATHS, cp=4)).all()
     with pytest.warns(UserWarning, match="50% of the energy.*system.cp"):
@@ -163,3 +165,68 @@ def test_an_unusable_file_is_refused_with_its_name_and_the_remedy(arrays, option
     with pytest.raises(InputError, match=f"(?s)my channels.MAT: .*{message}") as refusal:
         load(arrays, write=write_mat7, **{"axes": AXES} | options)
     assert str(refusal.value).count("\n") <= 1
+
+
+@pytest.mark.parametrize("write", [write_npz, write_mat7, write_mat73])
+@pytest.mark.parametrize("uplink", [False, True])
+@pytest.mark.parametrize("batch", [(), (1,)], ids=["ray tracer", "link level"])
+@pytest.mark.parametrize(("per_antenna", "paths"), [(False, 1), (False, 5), (True, 5)])
+def test_sionnas_arrays_with_or_without_a_batch_axis(write, uplink, batch, per_antenna, paths, load):
+    a, tau = complex_normal(2, 1, 1, 3, paths), 1e-8 * abs(complex_normal(2, 1, 1, 1, paths))
+    h_freq = (a[..., None] * np.exp(-2j * np.pi * tau[..., None] * [-50e6, -25e6, 0, 25e6])).sum(-2)
+    expected = h_freq[:, 0, 0][..., [2, 3, 0, 1]].transpose(2, 0, 1)[None]
+    if uplink:
+        a, tau, h_freq = (each.transpose(2, 3, 0, 1, 4) for each in (a, tau, h_freq))
+    tau = np.broadcast_to(tau, a.shape) if per_antenna else tau[:, 0, :, 0]
+    options = {"preset": "sionna", "num_subcarriers": 4, "num_ports": 3, "bandwidth": 1e8, "write": write}
+    for arrays in ({"a": a[..., None], "tau": tau}, {"h_freq": h_freq[..., None, :]}):
+        arrays = {name: array.reshape(batch + array.shape) for name, array in arrays.items()}
+        np.testing.assert_allclose(load(arrays, uplink=uplink, **options), expected)
+        if uplink and paths > 1:
+            with pytest.raises(InputError, match=r"channel\.uplink=true"):
+                load(arrays, **options)
+
+
+@pytest.mark.parametrize("write", [write_npz, write_mat7, write_mat73, WRITERS["hdf5"]])
+@pytest.mark.parametrize(
+    "names", [("coeff_re", "coeff_im"), ("HReal", "HImag"), ("re_H", "im_H"), ("real", "imag"), ("Hr", "Hi")]
+)
+def test_parts_in_two_variables_are_joined(write, names, load):
+    arrays = dict(zip(names, (H.real, H.imag), strict=True))
+    for variable in (None, *names):
+        channel = load(arrays, AXES, variable=variable, select={"port": "1:3"}, write=write)
+        np.testing.assert_array_equal(channel, H[..., 1:3])
+
+
+def test_only_real_parts_are_joined_and_a_real_channel_draws_a_warning(load):
+    np.testing.assert_array_equal(load({"H_r": H, "H_i": 2 * H}, AXES, variable="H_r"), H)
+    with pytest.warns(UserWarning, match="coeff_re .* is purely real"):
+        load({"coeff_re": H.real}, AXES)
+
+
+@pytest.mark.parametrize("write", [write_npz, write_mat7])
+@pytest.mark.parametrize("snapshots", [(), (3,), (9,)])
+def test_the_advice_for_quadrigas_unstacked_response_works(write, snapshots, load):
+    fr = complex_normal(2, 4, 8, *snapshots)
+    options = {"preset": "quadriga", "num_users": 2, "num_ports": 4, "num_subcarriers": 8, "write": write}
+    with pytest.raises(InputError, match="one channel's fr") as refusal:
+        load({"H": fr}, **options)
+    axes = re.search(r"channel.axes=\[(.*?)\]", str(refusal.value))[1].split(",")
+    np.testing.assert_array_equal(
+        load({"H": fr}, axes, **options), fr.reshape(2, 4, 8, -1).transpose(3, 2, 0, 1)
+    )
+
+
+def test_taps_may_start_late_for_each_user(load):
+    taps, axes = np.zeros((3, 40, 2, 4), complex), ["realization", "tap", "user", "port"]
+    taps[:, 25:28, 0], taps[:, 31:34, 1] = H[:, :3, 0], H[:, :3, 1]
+    expected = np.fft.fft(taps, 48, axis=1)[:, ::3]
+    np.testing.assert_allclose(load({"h": taps}, axes, num_subcarriers=16, cp=2), expected)
+
+
+def test_blocked_users_are_named_and_left_out_of_the_snr(load):
+    stored = H.copy()
+    stored[0], stored[2, :, 1] = 0, 0
+    with pytest.warns(UserWarning, match="all-zero realisations: 0; .*: user 1 of realisation 2 "):
+        channel = load({"H": stored}, AXES, snr_db=10, power=8, noise_power=1)
+    assert np.mean(abs(channel[stored != 0]) ** 2) == pytest.approx(10)

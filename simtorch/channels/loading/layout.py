@@ -1,7 +1,7 @@
 """Which variable of a file is the channel, what its axes mean, and which entries of each are wanted."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -33,39 +33,6 @@ class Layout:
     divided_by_root_fft_size: bool = False
 
 
-_SIONNA_LINK = ("realization", "user", "antenna", "transmitter", "port")
-_SIONNA_PATHS = Layout(
-    (*_SIONNA_LINK, "path", "time"),
-    "a",
-    delays="tau",
-    delay_axes=("realization", "user", "transmitter", "path"),
-)
-PRESETS = {
-    "sionna": Layout((*_SIONNA_LINK, "time", "subcarrier"), "h_freq", order="centered"),
-    "quadriga": Layout(("user", "antenna", "port", "subcarrier"), "coeff"),
-    "deepmimo": Layout(("user", "antenna", "port", "subcarrier"), divided_by_root_fft_size=True),
-}
-
-
-def preset_layout(
-    preset: str | None, variables: dict[str, Variable], variable: str | None, delays: str | None
-) -> Layout:
-    """The preset's layout; for Sionna, the one of its two that the file holds."""
-    if preset is None:
-        return Layout()
-    check_choice("channel.preset", preset, PRESETS)
-    only_paths = variable is None and "a" in variables and "h_freq" not in variables
-    if preset == "sionna" and (delays or variable == "a" or only_paths):
-        per_antenna = len(find_variable(variables, delays or "tau", "channel.delays").shape) == 6
-        return replace(_SIONNA_PATHS, delay_axes=(*_SIONNA_LINK, "path")) if per_antenna else _SIONNA_PATHS
-    if preset == "quadriga" and variable in (None, "coeff") and "coeff" in variables and "delay" in variables:
-        raise InputError(
-            f"holds {describe(variables.values())}: path gains, where channel.preset=quadriga reads "
-            "responses. Drop the preset and set channel.axes, channel.delays=delay and channel.delay_axes"
-        )
-    return PRESETS[preset]
-
-
 def pick_variable(variables: dict[str, Variable], name: str | None, layout: Layout) -> Variable:
     """The named variable, or the preset's, or the only one that can be a channel."""
     if name is not None:
@@ -73,7 +40,7 @@ def pick_variable(variables: dict[str, Variable], name: str | None, layout: Layo
     elif layout.variable in variables:
         found = [variables[layout.variable]]
     else:
-        others = [each for each in variables.values() if each.name != layout.delays]
+        others = list({each.name: each for each in variables.values() if each.name != layout.delays}.values())
         data = [each for each in others if each.kind not in _NEVER_CHANNELS and each.size > 1]
         # Lists, such as the subcarriers' frequencies, often lie beside the channel.
         arrays = [each for each in data if each.kind != NUMBERS or each.size > max(each.shape)]
@@ -104,7 +71,7 @@ def name_axes(
     if len(shape) != len(axes):
         raise InputError(
             f"{variable} has {len(shape)} axes, not the {len(axes)} of {spell(axes)}; "
-            f"name them with {setting}, or set channel.preset"
+            f"name them with {setting}, beside any channel.preset, which also sets the subcarriers' order"
         )
     return dict(zip(axes, shape, strict=True))
 

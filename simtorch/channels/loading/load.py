@@ -9,15 +9,30 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from simtorch.channels.checks import check_taps_fit, set_snr, warn_of_late_paths, warn_of_long_response
+from simtorch.channels.checks import (
+    check_taps_fit,
+    set_snr,
+    warn_if_real,
+    warn_of_blocked_users,
+    warn_of_late_paths,
+    warn_of_long_response,
+)
 from simtorch.channels.loading.layout import (
     Selection,
     name_axes,
     pick_variable,
-    preset_layout,
     select_indices,
 )
+from simtorch.channels.loading.parts import join_parts
+from simtorch.channels.loading.presets import (
+    as_uplink,
+    check_not_paths,
+    check_stacked,
+    preset_layout,
+    sionna_axes,
+)
 from simtorch.channels.loading.values import (
+    check_downlink,
     check_sizes,
     find_domain,
     keep_realizations,
@@ -54,6 +69,7 @@ def load_channel(
     bandwidth: float | None = None,
     power: float | None = None,
     noise_power: float | None = None,
+    uplink: bool = False,
 ) -> Tensor:
     """Read channels from a .npy, .npz, MATLAB or HDF5 file.
 
@@ -66,7 +82,7 @@ def load_channel(
             any of ``realization``, ``antenna``, ``transmitter``, ``time`` and ``real_imag``, with one of
             ``subcarrier``, ``tap`` or ``path``. With none of those three, the channel is flat.
         preset: ``sionna``, ``quadriga`` or ``deepmimo``: that tool's axes and conventions.
-        variable: The array's name, where the file holds several.
+        variable: The array's name, where the file holds several. A pair like ``H_re``, ``H_im`` is one.
         select: By axis name, an index, a list or a slice (also as text, ``"0:6"``), in the file's order.
         order: Of the file's subcarriers: ``dft`` (the carrier first) or ``centered`` (in the middle).
         fft_size: Multiplies the values by its square root, which DeepMIMO divides by.
@@ -82,6 +98,7 @@ def load_channel(
         bandwidth: Hertz. Paths need it.
         power: P, watts over all subcarriers.
         noise_power: σ², watts per subcarrier. With ``power``, an absurd SNR draws a warning.
+        uplink: The preset's array has the users transmitting. It is transposed, and not conjugated.
 
     Returns:
         Linear amplitude gains ``[realization, subcarrier, user, port]``, complex128, in DFT order.
@@ -97,10 +114,24 @@ def load_channel(
         raise InputError("snr_db needs power and noise_power, both in watts")
     if group_users and num_users is None:
         raise InputError("group_users needs num_users")
+    if uplink and (preset is None or axes):
+        raise InputError(
+            "channel.uplink turns a preset's axes round. With channel.axes, leave it out and call the base "
+            "station's antennas port and the users user, whichever of them transmit"
+        )
     source, select = os.fspath(path), select or {}
 
-    with open_arrays(path) as variables:
+    with open_arrays(path) as saved:
+        variables = join_parts(saved)
         layout = preset_layout(preset, variables, variable, delays)
+        stored = pick_variable(variables, variable, replace(layout, delays=delays or layout.delays))
+        if preset == "sionna":
+            layout = sionna_axes(layout, stored, variables)
+        if preset == "quadriga":
+            check_not_paths(stored, variables)
+        if preset == "quadriga" and not axes and not uplink:
+            check_stacked(stored, wanted, {axis for axis, kept in select.items() if kept is not None})
+        layout = as_uplink(layout) if uplink else layout
         layout = replace(
             layout,
             axes=tuple(axes or layout.axes),
@@ -108,7 +139,6 @@ def load_channel(
             delays=delays or layout.delays,
             delay_axes=tuple(delay_axes) if delay_axes else layout.delay_axes,
         )
-        stored = pick_variable(variables, variable, layout)
         never_dropped = {axis for axis in ("user", "port") if wanted[axis] != 1}
         sizes = name_axes(stored, layout.axes, "channel.axes", never_dropped)
         domain = find_domain(layout, sizes)
@@ -117,7 +147,10 @@ def load_channel(
         indices = select_indices(sizes, select)
         # One index takes the axis away, as in NumPy: that subcarrier then stands for a flat channel.
         flat = domain is None or isinstance(select.get("subcarrier"), int)
-        check_sizes(stored, indices, wanted | ({"subcarrier": None} if flat else {}), group_users)
+        counted = wanted | ({"subcarrier": None} if flat else {})
+        if preset and not axes and not uplink:
+            check_downlink(stored, indices, wanted)
+        check_sizes(stored, indices, counted, group_users)
         group = num_users if group_users else None
         keep_realizations(stored, indices, num_realizations, group)
 
@@ -134,6 +167,8 @@ def load_channel(
             seconds = read_delays(variables, layout, stored, sizes, indices, group)[:num_realizations]
             channel = _from_paths(gains, seconds, bandwidth, count, cp, source)
 
+        warn_if_real(gains, f"{source}: {stored}")
+        warn_of_blocked_users(channel, source)
         if fft_size is None and layout.divided_by_root_fft_size and snr_db is None:
             fft_size = _assumed_fft_size(sizes, source)
         channel = channel * math.sqrt(fft_size or 1)
@@ -151,8 +186,12 @@ def _from_response(response: Tensor, order: str, cp: int | None, source: str) ->
 
 def _from_taps(taps: Tensor, num_subcarriers: int, cp: int | None) -> Tensor:
     if cp is not None:
-        last = int(taps.ne(0).any((0, 2, 3)).nonzero().max())
-        check_taps_fit(last + 1, cp, f"keep the first taps with channel.select.tap=0:{cp + 1}")
+        # Each user's receiver waits for its first tap, so the silence before that does not count.
+        heard = taps.ne(0).any(-1)
+        begun, unfinished = heard.cumsum(1) > 0, heard.flip(1).cumsum(1).flip(1) > 0
+        first = int(begun.any((0, 2)).int().argmax())
+        remedy = f"keep the first taps with channel.select.tap={first}:{first + cp + 1}"
+        check_taps_fit(int((begun & unfinished).sum(1).max()), cp, remedy)
     return frequency_response(taps, num_subcarriers)
 
 

@@ -36,6 +36,16 @@ def find_domain(layout: Layout, sizes: dict[str, int]) -> str | None:
     return domains[0] if domains else None
 
 
+def check_downlink(stored: Variable, indices: dict[str, Indices], wanted: dict[str, int | None]) -> None:
+    """Refuse a preset's array that has too few ports, and enough antennas at its receiving end."""
+    if len(indices["port"]) < (wanted["port"] or 2) <= len(indices["antenna"]):
+        raise InputError(
+            f"{stored} has {len(indices['port'])} transmit and {len(indices['antenna'])} receive antennas. "
+            "If the base station receives, set channel.uplink=true; if not, set channel.select.antenna=0 "
+            f"and system.ports={len(indices['port'])}"
+        )
+
+
 def check_sizes(
     stored: Variable, indices: dict[str, Indices], wanted: dict[str, int | None], group_users: bool
 ) -> None:
