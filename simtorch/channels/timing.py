@@ -29,11 +29,16 @@ def synchronize(channel: Tensor, cp_length: int) -> Tensor:
         channel: ``[..., subcarriers, users, ports]``. Gradients pass through it, and not through τ.
         cp_length: Samples in the prefix.
     """
-    return channel * _Ramps.apply(channel.detach(), cp_length)
+    return channel * timing_ramps(channel, cp_length)
+
+
+def timing_ramps(channel: Tensor, cp_length: int) -> Tensor:
+    """The factors exp(j2πfτ) of :func:`synchronize`, ``[..., subcarriers, users, 1]``."""
+    return _Ramps.apply(channel.detach(), cp_length)
 
 
 class _Ramps(torch.autograd.Function):
-    """exp(j2πfτ), ``[..., subcarriers, users, 1]``. As a Function it may use NumPy under ``torch.func``."""
+    """A Function, so that it may use NumPy under the transforms of ``torch.func``."""
 
     @staticmethod
     def forward(channel: Tensor, cp_length: int) -> Tensor:

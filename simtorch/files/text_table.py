@@ -5,6 +5,7 @@ import csv
 import io
 import itertools
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 from simtorch.errors import InputError
@@ -34,9 +35,11 @@ class Row(NamedTuple):
 
     @property
     def is_data(self) -> bool:
-        """Whether it holds two numbers or more."""
+        """Whether it holds two numbers or more, or a complex one."""
         numbers = filter(None, map(split_number, self.cells))
-        return next(numbers, None) is not None and next(numbers, None) is not None
+        if next(numbers, None) is not None and next(numbers, None) is not None:
+            return True
+        return len(self.cells) > 1 and any(complex_number(cell) is not None for cell in self.cells)
 
 
 def read_rows(data: bytes) -> list[Row]:
@@ -56,6 +59,15 @@ def split_number(cell: str) -> tuple[float, str] | None:
     """The number in a cell, with a decimal point or comma, and any unit written after it."""
     match = _NUMBER.fullmatch(cell) if len(cell) < 100 else None
     return (float(match[1].replace(",", ".")), (match[2] or "").lower()) if match else None
+
+
+def complex_number(cell: str) -> complex | None:
+    """The number in a cell such as ``0.5-0.2i`` or ``(0.5-0.2j)``, as MATLAB and NumPy write them."""
+    text = cell.lower().strip("()").replace(" ", "")
+    if len(text) < 100 and text.endswith(("i", "j")) and re.search(r"[\d.][-+][\d.]", text):
+        with suppress(ValueError):
+            return complex(text[:-1] + "j")
+    return None
 
 
 def _count_data(rows: list[Row]) -> int:

@@ -178,6 +178,9 @@ SWEEPS = {
         SWEEP.T,
         BIAS,
     ),
+    "a complex column a state": text("f (GHz),state0,state1,state2,state3", GHZ + 0.0, *SWEEP).replace(
+        "j", "i"
+    ),
     "CST, a block a state": cst_blocks(["S2,1"] * 4),
     "CST, aligned": "".join(
         text(
@@ -240,6 +243,7 @@ def test_sweeps_in_array_files(write, read):
         {"freq_GHz": np.tile(GHZ[:4], (4, 1)), "coefficients": SWEEP[:, :4]},
         {"S11_mag_dB": ECHO, "S21_dB": DECIBELS, "S21_deg": DEGREES, "freq": 28e9},
         {"bias": BIAS, "data": CELL},
+        {"freq_GHz": GHZ} | {f"state{code}": state for code, state in enumerate(SWEEP)},
     ):
         write(Path("cell.mat"), arrays)
         assert_is_the_cell(read(path="cell.mat"))
@@ -277,6 +281,20 @@ def test_touchstone_files_are_one_state_each(form, read):
         read(path="lab/bias_10V.S2P")
     with pytest.raises(InputError, match="covers 26 GHz to 31 GHz"):
         read(path="lab", carrier_frequency=3.5e9)
+
+
+@needs_skrf
+def test_a_touchstone_file_with_more_ports_needs_its_parameter(read):
+    for name, state in zip(NAMES, SWEEP, strict=True):
+        entries = [state / (1 if index == 6 else 9) for index in range(9)]
+        parts = (part for entry in entries for part in (entry.real, entry.imag))
+        head = (
+            "[Version] 2.0\n# GHz S RI R 50\n[Number of Ports] 3\n[Number of Frequencies] 5\n[Network Data]"
+        )
+        Path(f"{name}.ts").write_text(text(head, GHZ, *parts, separator=" ") + "[End]\n")
+    assert_is_the_cell(read(path=".", parameter="S31"))
+    with pytest.raises(InputError, match=r"S21 and S31 and S32; choose one with cell\.parameter"):
+        read(path=".")
 
 
 def test_an_analysers_csv_files_are_one_state_each(read):

@@ -69,12 +69,7 @@ def _squeezed(variable: Variable) -> tuple[int, ...]:
 
 def _columns(variable: Variable, name: str) -> list[Column]:
     read = cache(lambda: variable.read().ravel())
-    if variable.is_real:
-        return [Column(name, read, lambda: (read(), ""))]
-    return [
-        Column(f"re({name})", read, lambda: (read().real, ""), "real"),
-        Column(f"im({name})", read, lambda: (read().imag, ""), "imaginary"),
-    ]
+    return [Column(name, read, lambda: (read(), ""))] if variable.is_real else Column.parts(name, read)
 
 
 def _frequency_axis(

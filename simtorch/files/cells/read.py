@@ -121,6 +121,6 @@ def _network_state(frequencies: np.ndarray, s: np.ndarray, request: Request) -> 
     columns = [Column.of("frequency (Hz)", frequencies)]
     for leaves, enters in np.ndindex(s.shape[1:]):
         name, values = f"S({leaves + 1},{enters + 1})", s[:, leaves, enters]
-        columns += [Column.of(f"re {name}", values.real), Column.of(f"im {name}", values.imag)]
+        columns += Column.parts(name, values.copy)
     table = Table(columns, lambda row: f"the value at {frequencies[row] / 1e9:g} GHz", "Touchstone")
     return table_states(table, request)

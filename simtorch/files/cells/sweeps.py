@@ -7,16 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from simtorch.errors import InputError
-from simtorch.files.cells.columns import (
-    Column,
-    Pair,
-    Request,
-    Table,
-    check_states,
-    choose_pairs,
-    several,
-    swept_column,
-)
+from simtorch.files.cells.choice import check_states, choose_pairs, several, swept_column
+from simtorch.files.cells.columns import Column, Pair, Request, Table
 from simtorch.files.cells.groups import rows_by_state
 from simtorch.files.cells.headings import LOSS
 from simtorch.files.cells.units import coefficient, hertz

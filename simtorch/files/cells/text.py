@@ -7,7 +7,7 @@ import numpy as np
 from simtorch.errors import InputError
 from simtorch.files.cells.columns import Column, Request, Table, matching
 from simtorch.files.cells.headings import UNIT_WORDS, understand
-from simtorch.files.text_table import COMMENT_MARKS, Row, read_rows, split_number
+from simtorch.files.text_table import COMMENT_MARKS, Row, complex_number, read_rows, split_number
 
 
 def text_table(data: bytes, request: Request) -> Table:
@@ -45,10 +45,7 @@ def text_table(data: bytes, request: Request) -> Table:
                 f"line {row.line} has more cells than there are headings; "
                 "with decimal commas, separate the columns with semicolons"
             )
-    columns = [
-        Column(name, cache(partial(_entries, index, body)), partial(_numbers, name, index, body))
-        for index, name in enumerate(headings)
-    ]
+    columns = [column for index, name in enumerate(headings) for column in _columns(name, index, body)]
     return Table(columns, lambda row: f"line {body[row].line}")
 
 
@@ -116,6 +113,26 @@ def _cell(row: Row, index: int) -> str:
     return row.cells[index] if index < len(row.cells) else ""
 
 
+def _columns(heading: str, index: int, body: list[Row]) -> list[Column]:
+    if any(complex_number(_cell(row, index)) is not None for row in body[:10]):
+        return Column.parts(heading, partial(_complex_numbers, heading, index, body))
+    return [Column(heading, cache(partial(_entries, index, body)), partial(_numbers, heading, index, body))]
+
+
+def _not_a_number(row: Row, index: int, heading: str) -> InputError:
+    cell = _cell(row, index)
+    return InputError(f"line {row.line} has {cell[:30]!r} under {heading[:30]!r}, where a number belongs")
+
+
+def _complex_numbers(heading: str, index: int, body: list[Row]) -> np.ndarray:
+    values = []
+    for row in body:
+        if (value := complex_number(_cell(row, index))) is None:
+            raise _not_a_number(row, index, heading)
+        values.append(value)
+    return np.array(values)
+
+
 def _entries(index: int, body: list[Row]) -> np.ndarray:
     """Text, with 1, 1.0 and 1,0 spelled alike."""
     cells = (_cell(row, index) for row in body)
@@ -127,9 +144,7 @@ def _numbers(heading: str, index: int, body: list[Row]) -> tuple[np.ndarray, str
     for row in body:
         cell = _cell(row, index)
         if (number := split_number(cell)) is None:
-            raise InputError(
-                f"line {row.line} has {cell[:30]!r} under {heading[:30]!r}, where a number belongs"
-            )
+            raise _not_a_number(row, index, heading)
         marks.update(mark for mark in ".," if mark in cell)
         if len(marks) > 1:
             raise InputError(
