@@ -18,5 +18,10 @@ cell: # a measured table in place of the design's states
   path: null
   phase_unit: null # deg | rad, where the table does not say
   amplitude_unit: null # db | linear, likewise
+  parameter: null # these five choose its columns; see docs/cell-tables.md
+  phase_column: null
+  amplitude_column: null
+  frequency_column: null
+  state_column: null
 
 curves: null # keys of sizes to draw; null: all that can affect the design; []: none

@@ -33,7 +33,7 @@ def compute_metrics(design: Design) -> dict[str, Any]:
     }
     metrics["largest_hop_gain"] = largest_hop_gain(design)
     metrics["accounting"] = design.hardware.accounting
-    metrics["notes"] = rate_notes(design, metrics["largest_hop_gain"])
+    metrics["notes"] = rate_notes(design, metrics["largest_hop_gain"]) + table_notes(design)
     metrics["per_realization"] = {name: values.tolist() for name, values in rates.items()}
     return metrics
 
@@ -116,3 +116,9 @@ def rate_notes(design: Design, hop_gain: float) -> list[str]:
             f"{decibels(hardware.system.subcarriers):.1f} dB are made up at the antennas."
         )
     return notes
+
+
+def table_notes(design: Design) -> list[str]:
+    """Which columns each measured cell was read from."""
+    cells = {"sim1": design.hardware.sim1.cell, "sim2": design.hardware.sim2.cell}
+    return [f"{name}.cell: {cell.origin}" for name, cell in cells.items() if cell.table and cell.origin]

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from simtorch.channels.timing import timing_ramps
 from simtorch.designs.design import Design, build_link
 from simtorch.hardware.device import Device
 from simtorch.intervals import Estimate, estimate
@@ -62,6 +64,11 @@ class Scorer:
         self._forced = zero_forcing(design.channel)
         self._forced_loading = load_power(self._link(design.channel), self._forced)
 
+    @cached_property
+    def _timing(self) -> Tensor:
+        """What takes each user's time of flight out, which only a broken prefix makes matter."""
+        return timing_ramps(self.design.channel, self.design.hardware.system.cp)
+
     def _link(self, channel: Tensor, operator: Tensor | None = None) -> Link:
         hardware = self.design.hardware
         coupling = None if operator is None else coupling_matrix(operator, hardware.system.cp)
@@ -88,9 +95,10 @@ class Scorer:
                     precoder = design.precoder() if sim1 is None else sim1.matrix()
                     operator = None if modulator.is_ideal else modulator.operator()
             channel = draw_true_channel(design.channel, sizes.csi_error, channel_draws)
+            timed = channel if cyclic else channel * self._timing
             parts = []
             for group in self._groups:
-                link = self._link(channel[group], operator)
+                link = self._link(timed[group], operator)
                 if cyclic or operator is None:
                     parts.append(link.sum_rate(precoder[group], loading[group]))
                 else:

@@ -16,7 +16,7 @@ from simtorch.jobs.job import Job
 from simtorch.jobs.run import torch_threads
 from simtorch.jobs.saved import SavedDesignSettings, replace_results
 from simtorch.optics.cells import Codebook
-from simtorch.settings.cells import Cell, CellTable
+from simtorch.settings.cells import CellTable
 from simtorch.settings.channels import ChannelSettings
 from simtorch.settings.hardware import Hardware, Seed
 from simtorch.settings.impairments import ScoredImpairments, TrainedImpairments
@@ -47,6 +47,7 @@ class Evaluation:
 
     Attributes:
         job: The new channels, if there are any.
+        origin: Which columns ``table`` was read from.
         parts: The impaired ones of ``"sim1"`` and ``"sim2"``.
         curves: For each key, the impairments at each of its sizes.
     """
@@ -55,6 +56,7 @@ class Evaluation:
     design: Design
     job: Job | None
     table: Codebook | None
+    origin: str | None
     parts: tuple[str, ...]
     curves: dict[str, dict[float, ScoredImpairments]]
     out: Path
@@ -69,7 +71,8 @@ def check(config: Mapping[str, Any]) -> Evaluation:
     for name, kind in settings.impairments.active():
         if not kind.can_act(parts):
             raise InputError(f"impairments.{name} acts on no metasurface of this design; leave it at 0")
-    table = parse(Cell, settings.cell.model_dump()).table if settings.cell.path is not None else None
+    carrier = design.hardware.system.carrier_hz
+    table, origin = (None, None) if settings.cell.path is None else settings.cell.read(carrier)
     if table is not None and not parts:
         raise InputError("cell.path acts on no metasurface of this design; leave it out")
     curves = _curves(settings, design.hardware, parts)
@@ -77,7 +80,7 @@ def check(config: Mapping[str, Any]) -> Evaluation:
         [settings.impairments, *(c for curve in curves.values() for c in curve.values())], design
     )
     out = settings.folder("evaluate", design, _FILES)
-    return Evaluation(settings, design, _new_channels(settings, design), table, parts, curves, out)
+    return Evaluation(settings, design, _new_channels(settings, design), table, origin, parts, curves, out)
 
 
 def main(config: Mapping[str, Any]) -> None:
@@ -102,15 +105,19 @@ def main(config: Mapping[str, Any]) -> None:
                 if point not in scores:
                     scores[point] = scorer.score(point, work.table)
                 advance(1 / len(points))
+        described = settings.model_dump(mode="json", exclude={"out", "overwrite"})
+        described["cell"]["origin"] = work.origin
         findings = Findings(
             design,
-            settings.model_dump(mode="json", exclude={"out", "overwrite"}),
+            described,
             scorer.score(ScoredImpairments()),
             scores[settings.impairments],
             {name: {size: scores[at] for size, at in curve.items()} for name, curve in work.curves.items()},
         )
         files = findings.files()
         replace_results(work.out, files, _FILES)
+    if work.origin:
+        print(f"cell: {work.origin}")
     print(f"{findings.summary()}\nFiles in {work.out}: {', '.join(files)}")
 
 

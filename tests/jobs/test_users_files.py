@@ -1,13 +1,19 @@
-"""The commands take a swept table at their own carrier, and say which columns they used."""
+"""The commands take a swept table at their own carrier, and a channel with its time of flight."""
 
+import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from simtorch import design_transmitter
+from simtorch.cli.main import main
+from simtorch.designs.scoring import Scorer
 from simtorch.errors import InputError
 from simtorch.jobs.job import modulator_traits
 from simtorch.settings.config import compose
+from simtorch.settings.impairments import ScoredImpairments
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import parse
 from simtorch.studies.settings import StudySettings
@@ -41,3 +47,23 @@ def test_a_run_and_each_point_of_a_study_use_their_own_carrier():
 def test_a_fit_belongs_to_the_states_and_not_to_how_they_were_named():
     named = settings("sim2.cell.phase_column='S21 (deg)'", "sim2.cell.amplitude_column=4")
     assert modulator_traits(named) == modulator_traits(settings())
+
+
+def test_run_and_evaluate_say_which_columns_they_used_at_the_designs_carrier(capsys):
+    quick = ["experiment=small", "threads=1", "sim2=ideal", "solver.sim1.newton_steps=4", "out=run"]
+    assert main(["run", *quick, "system.carrier_hz=24e9", "sim1.cell.path=sweep.csv"]) == 0
+    said = "4 states in sweep.csv, from 'S21 (deg)' and 'S21 (dB)', states by 'bias', interpolated at 24 GHz."
+    assert f"sim1.cell: {said}" in " ".join(capsys.readouterr().out.split())
+    assert main(["evaluate", "design=run", "out=out", "threads=1", "curves=[]", "cell.path=sweep.csv"]) == 0
+    assert f"cell: {said}" in capsys.readouterr().out
+    assert json.loads(Path("out/metrics.json").read_text())["rate_lost"] == pytest.approx(0, abs=1e-9)
+
+
+def test_a_saved_designs_time_of_flight_does_not_hide_its_settling():
+    quick = ["experiment=small", "threads=1", "solver.sim2.steps=100", "sim1=ideal"]
+    design = design_transmitter(*quick, "channel.taps=3")  # K taps would leave no first one to find
+    sizes = ScoredImpairments(settling=0.2)
+    on_time = Scorer(design, 2, 0).score(sizes).rate
+    flights = np.outer(np.fft.fftfreq(design.hardware.system.subcarriers), [27, 14.6])
+    design.arrays["channel"] *= np.exp(-2j * np.pi * flights)[..., None]
+    np.testing.assert_allclose(Scorer(design, 2, 0).score(sizes).rate, on_time, rtol=1e-7)
