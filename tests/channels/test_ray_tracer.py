@@ -53,5 +53,11 @@ def test_the_manuals_scene_becomes_a_design(tmp_path, monkeypatch):
     design = design_transmitter(*command.replace("\\\n", "").split(), "sim2=ideal")
     metrics, link = compute_metrics(design), design.link()
     assert metrics["sum_rate"] > 0.8 * metrics["zf_sum_rate"] > 0
-    simulated = simulate(design.transmitter(), link.channel, link.noise_power, power=link.power).sum_rate
-    assert simulated.item() == pytest.approx(metrics["sum_rate"], rel=0.1)
+
+    # The ray tracer took the time of flight out itself. Our receivers do the same where it is left in.
+    exec(script.replace(".cir(", ".cir(normalize_delays=False, "), {})
+    late = load_channel("street.npz", preset="sionna", num_subcarriers=16, bandwidth=20e6)
+    transmitter = design.transmitter()
+    on_time = simulate(transmitter, link.channel, link.noise_power, power=link.power, synchronize=False)
+    timed = simulate(transmitter, late, link.noise_power, power=link.power)
+    assert timed.sum_rate.item() == pytest.approx(on_time.sum_rate.item(), rel=0.02)
