@@ -12,6 +12,7 @@ seed: 0 # of the impairments
 channel_seed: null # of new channels; null: the design's seed plus one
 draws: 16
 threads: 2
+accelerator: cpu # or cuda, mps: where designs are trained; they are scored on the CPU
 impaired: both # both | sim1 | sim2
 
 cell: # a measured table in place of the design's states

@@ -21,6 +21,7 @@ overwrite: false # redraw a finished study, or replace one that had other settin
 store: outputs/store # finished points and fitted modulators are kept here
 seed: 0
 threads: 1 # for each point, so that one worker fills one core
+accelerator: cpu # or cuda, mps: where designs are trained; they are scored on the CPU
 power_dbm: 20
 accounting: radiated # radiated | injected
 loading: fp # fp | water_filling | uniform

@@ -19,17 +19,22 @@ def blocked_users(channel: Tensor) -> Tensor:
     return channel.eq(0).all((-3, -1))
 
 
-def warn_of_blocked_users(channel: Tensor, source: str) -> None:
-    """Name the realisations of ``[realization, subcarrier, user, port]`` that are zero, and other users."""
+def blocked_in_words(channel: Tensor) -> str | None:
+    """The realisations of ``[realization, subcarrier, user, port]`` that are zero, and other such users."""
     blocked = blocked_users(channel)
     empty = blocked.all(-1)
     realizations = [str(index) for index in empty.nonzero().flatten().tolist()]
     users = [f"user {u} of realisation {r}" for r, u in (blocked & ~empty[:, None]).nonzero().tolist()]
     findings = [f"all-zero realisations: {_first_few(realizations)}"] if realizations else []
     findings += [f"blocked users, whose gains are all zero: {_first_few(users)}"] if users else []
-    if findings:
+    return "; and ".join(findings) or None
+
+
+def warn_of_blocked_users(channel: Tensor, source: str) -> None:
+    """Name them, if there are any."""
+    if findings := blocked_in_words(channel):
         warnings.warn(
-            f"{source} has {'; and '.join(findings)} (counted from 0, as loaded). No design can serve them; "
+            f"{source} has {findings} (counted from 0, as loaded). No design can serve them; "
             "channel.select leaves them out",
             stacklevel=3,
         )

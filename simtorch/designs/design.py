@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from simtorch.channels.checks import blocked_users
 from simtorch.designs.archive import Arrays, joined_phases, read_archive, rebuild_modulator
 from simtorch.errors import InputError
 from simtorch.files.atomic import npz_bytes, write_files
@@ -110,14 +111,24 @@ class Design:
 
     def groups(self) -> Iterator[Self]:
         """The design a few realisations at a time."""
-        for group in realization_groups(self.hardware, len(self.channel)):
-            arrays = {
-                name: value[group] if has_realization_axis(name) else value
-                for name, value in self.arrays.items()
-            }
-            part = type(self)(self.hardware, arrays)
-            vars(part)["coupling"] = self.coupling
-            yield part
+        return (self._part(group) for group in realization_groups(self.hardware, len(self.channel)))
+
+    def reached(self) -> Tensor:
+        """Which realisations the figures cover: those that reach a user, or all if none does."""
+        reached = ~blocked_users(self.channel).all(-1)
+        return reached | ~reached.any()
+
+    def covered(self) -> Self:
+        """The design for those realisations alone."""
+        return self if (reached := self.reached()).all() else self._part(reached.numpy())
+
+    def _part(self, which: Any) -> Self:
+        arrays = {
+            name: value[which] if has_realization_axis(name) else value for name, value in self.arrays.items()
+        }
+        part = type(self)(self.hardware, arrays)
+        vars(part)["coupling"] = self.coupling
+        return part
 
     def save(self, path: str | Path) -> None:
         """Write the design, atomically."""

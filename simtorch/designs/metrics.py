@@ -5,12 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from simtorch.channels.checks import blocked_in_words
 from simtorch.designs.design import Design
 from simtorch.link.baselines import wmmse_rate, zero_forcing_rate
 from simtorch.link.budget import hop_gains
 from simtorch.link.rate import abs2, decibels
 from simtorch.nn.modulators.base import Modulator
 from simtorch.nn.modulators.ofdm import ici_ratio, ideal_operator
+from simtorch.optics.convention import resolved
+from simtorch.settings.hardware import Hardware
 from simtorch.solvers.objectives.operator import nmse, output_gains
 
 # A stream with less than this part of an equal share of the power is off, and interference does it no harm.
@@ -22,18 +25,24 @@ def compute_metrics(design: Design) -> dict[str, Any]:
     """What ``metrics.json`` holds for a design. docs/formats.md defines each figure."""
     figures = channel_figures(design)
     rates = {name: figures[name] for name in ("sum_rate", "zf_sum_rate", "wmmse_sum_rate")}
+    reached = design.reached()
+    figures = {name: values[reached] for name, values in figures.items()}
     signal = figures["signal"].sum().clamp(min=torch.finfo(torch.float64).tiny)
-    metrics: dict[str, Any] = {name: float(values.mean()) for name, values in rates.items()}
+    metrics: dict[str, Any] = {name: float(figures[name].mean()) for name in rates}
     metrics |= modulator_figures(design.modulator(), design.coupling, design.hardware.sim2.amplify)
     metrics |= {
         "sim1_loss_db": 0.0 - decibels(figures["passed"].mean()),
-        "feed_gain_db": decibels(design.arrays["feed_gain"].mean()),
+        "feed_gain_db": decibels(design.arrays["feed_gain"][reached.numpy()].mean()),
         "mui_db": decibels(figures["mui"].sum() / signal),
         "ici_db": decibels(figures["ici"].sum() / signal),
     }
     metrics["largest_hop_gain"] = largest_hop_gain(design)
     metrics["accounting"] = design.hardware.accounting
-    metrics["notes"] = rate_notes(design, metrics["largest_hop_gain"]) + table_notes(design)
+    metrics["convention"] = resolved(design.hardware.system.convention)
+    metrics["covered_realizations"] = reached.nonzero().flatten().tolist()
+    metrics["notes"] = (
+        blocked_notes(design) + rate_notes(design, metrics["largest_hop_gain"]) + table_notes(design.hardware)
+    )
     metrics["per_realization"] = {name: values.tolist() for name, values in rates.items()}
     return metrics
 
@@ -118,7 +127,16 @@ def rate_notes(design: Design, hop_gain: float) -> list[str]:
     return notes
 
 
-def table_notes(design: Design) -> list[str]:
+def blocked_notes(design: Design) -> list[str]:
+    """Which channels the figures leave out, and which users they count although nothing reaches them."""
+    if (findings := blocked_in_words(design.channel)) is None:
+        return []
+    count, covered = len(design.channel), int(design.reached().sum())
+    scope = "all of the" if covered == count else f"the other {covered} of the"
+    return [f"The channels have {findings} (counted from 0). The figures cover {scope} {count} realisations."]
+
+
+def table_notes(hardware: Hardware) -> list[str]:
     """Which columns each measured cell was read from."""
-    cells = {"sim1": design.hardware.sim1.cell, "sim2": design.hardware.sim2.cell}
+    cells = {"sim1": hardware.sim1.cell, "sim2": hardware.sim2.cell}
     return [f"{name}.cell: {cell.origin}" for name, cell in cells.items() if cell.table and cell.origin]

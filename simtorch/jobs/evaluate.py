@@ -1,5 +1,6 @@
 """``simtorch evaluate``: a saved design on imperfect hardware, and its tolerance to each impairment."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,16 +9,18 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from simtorch.designs.design import Design
+from simtorch.designs.metrics import blocked_notes
 from simtorch.designs.scoring import Scorer
 from simtorch.errors import InputError, check_choice, check_memory
 from simtorch.files.atomic import locked
 from simtorch.hardware.impairments import KINDS
-from simtorch.jobs.job import Job
+from simtorch.jobs.job import Job, sources_with_phases
 from simtorch.jobs.run import torch_threads
 from simtorch.jobs.saved import SavedDesignSettings, replace_results
 from simtorch.optics.cells import Codebook
 from simtorch.settings.cells import CellTable
 from simtorch.settings.channels import ChannelSettings
+from simtorch.settings.devices import Accelerator, check_accelerator
 from simtorch.settings.hardware import Hardware, Seed
 from simtorch.settings.impairments import ScoredImpairments, TrainedImpairments
 from simtorch.settings.run import RunSettings
@@ -34,6 +37,7 @@ class EvaluationSettings(SavedDesignSettings):
     channel_seed: Seed | None
     draws: Annotated[int, Field(ge=2, le=100_000)]
     threads: Annotated[int, Field(ge=1, le=1024)]
+    accelerator: Accelerator = "cpu"
     impaired: Literal["both", "sim1", "sim2"]
     impairments: ScoredImpairments
     cell: CellTable
@@ -80,12 +84,19 @@ def check(config: Mapping[str, Any]) -> Evaluation:
         [settings.impairments, *(c for curve in curves.values() for c in curve.values())], design
     )
     out = settings.folder("evaluate", design, _FILES)
-    return Evaluation(settings, design, _new_channels(settings, design), table, origin, parts, curves, out)
+    design.hardware.check_convention(
+        *["cell.path"] * (table is not None), *sources_with_phases(settings.channel)
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*unstated sign convention")
+        job = _new_channels(settings, design)
+    return Evaluation(settings, design, job, table, origin, parts, curves, out)
 
 
-def main(config: Mapping[str, Any]) -> None:
-    """Score the design that ``config`` names, and write the curves, the figures and the report."""
+def main(config: Mapping[str, Any]) -> float:
+    """Score the design that ``config`` names, and write the files. Returns the impaired sum rate."""
     work = check(config)
+    check_accelerator(work.settings.accelerator)
     # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
     from simtorch.jobs.online import design_precoders
     from simtorch.reports.tolerance import Findings
@@ -97,6 +108,7 @@ def main(config: Mapping[str, Any]) -> None:
         if work.job is not None:
             kept = {name: value for name, value in design.arrays.items() if name.startswith("sim2_")}
             design = design_precoders(work.job, kept)
+        notes, design = blocked_notes(design), design.covered()
         scorer = Scorer(design, settings.draws, settings.seed, work.parts)
         scores = {settings.impairments: scorer.score(settings.impairments, work.table)}
         points = [point for curve in work.curves.values() for point in curve.values()]
@@ -113,12 +125,14 @@ def main(config: Mapping[str, Any]) -> None:
             scorer.score(ScoredImpairments()),
             scores[settings.impairments],
             {name: {size: scores[at] for size, at in curve.items()} for name, curve in work.curves.items()},
+            notes,
         )
         files = findings.files()
         replace_results(work.out, files, _FILES)
     if work.origin:
         print(f"cell: {work.origin}")
     print(f"{findings.summary()}\nFiles in {work.out}: {', '.join(files)}")
+    return float(findings.impaired.rate.mean())
 
 
 def _impaired_parts(settings: EvaluationSettings, hardware: Hardware) -> tuple[str, ...]:
@@ -182,6 +196,7 @@ def _new_channels(settings: EvaluationSettings, design: Design) -> Job | None:
         raise InputError(f"{settings.design} does not say how to design for new channels: {error}") from None
     changes = {
         "channel": settings.channel,
+        "accelerator": settings.accelerator,
         "seed": (own.seed + 1) % 2**63 if settings.channel_seed is None else settings.channel_seed,
         "sim2": own.sim2.model_copy(update={"load": None}),
     }

@@ -15,6 +15,7 @@ from simtorch.files.atomic import locked
 from simtorch.jobs.saved import SavedDesignSettings, replace_results
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.stack import MetasurfaceStack
+from simtorch.optics.convention import in_words, resolved
 from simtorch.reports.tables import Table
 from simtorch.settings.schema import parse
 
@@ -44,6 +45,7 @@ def check(config: Mapping[str, Any]) -> tuple[Design, Path]:
             )
     count = sum(array.size for name, array in design.arrays.items() if "_phase_" in name)
     check_memory(f"An export of {count:,} codes", _BYTES_PER_CODE * count, "design for fewer channels")
+    design.hardware.check_convention()
     return design, settings.folder("export", design, _FILES)
 
 
@@ -66,6 +68,7 @@ def main(config: Mapping[str, Any]) -> None:
         print(f"sim1={design.hardware.sim1.kind} is digital: precoder.csv has its weights in place of codes.")
     if not design.hardware.sim2.is_wave:
         print("sim2=ideal is digital, and has no codes.")
+    print(f"Phases, β and channels are in the sign convention {in_words(design.hardware.system.convention)}.")
     print(f"Files in {out}: {', '.join(files)}")
 
 
@@ -95,6 +98,7 @@ def _signal_path(design: Design) -> tuple[Arrays, dict[str, Table]]:
         "noise_power_w": float(design.arrays["noise_power"]),
         "power_w": hardware.power,
         "accounting": hardware.accounting,
+        "convention": resolved(hardware.system.convention),
         "sim1_kernel": hardware.sim1.kernel,
     }
     for name, stack in (("sim1", hardware.sim1), ("sim2", hardware.sim2)):

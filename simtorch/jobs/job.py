@@ -7,7 +7,9 @@ from torch import Tensor
 
 from simtorch.designs.archive import Arrays, digest, read_archive
 from simtorch.errors import InputError
+from simtorch.optics.convention import resolved
 from simtorch.settings.cells import CellTable
+from simtorch.settings.channels import ChannelSettings
 from simtorch.settings.hardware import Hardware
 from simtorch.settings.limits import check_fits
 from simtorch.settings.run import RunSettings
@@ -34,6 +36,7 @@ class Job:
         """Check everything that can be checked before training, and read the inputs."""
         check_fits(settings, settings.channel.realizations or 1)
         channel = settings.channels()
+        settings.check_convention(*sources_with_phases(settings.channel))
         check_fits(settings, len(channel))
         loaded = None if settings.sim2.load is None else _load_modulator(settings, settings.sim2.load)
         contents = [channel.numpy()] if settings.channel.kind == "file" else []
@@ -43,11 +46,18 @@ class Job:
         return cls(settings, channel, loaded, key)
 
 
+def sources_with_phases(channel: ChannelSettings | None) -> list[str]:
+    """The setting that names a channel file's tool, whose sign convention then matters."""
+    preset = getattr(channel, "preset", None)
+    return [f"channel.preset={preset}"] if preset else []
+
+
 def modulator_traits(hardware: Hardware) -> dict[str, Any]:
     """The settings that a fitted SIM₂ belongs to, by their configuration keys."""
     system = hardware.system.model_dump(include={"ports", "subcarriers", "cp", "carrier_hz"})
     sim2 = hardware.sim2.model_dump(exclude={"cell", "amplify", "seed", "load"})
     cell = hardware.sim2.cell.model_dump(mode="json", exclude={*CellTable.model_fields, "origin"})
+    system["convention"] = resolved(hardware.system.convention)
     groups = {"system": system, "sim2": sim2, "sim2.cell": cell}
     return {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
 

@@ -11,6 +11,7 @@ from simtorch.files.atomic import locked, npz_bytes, write_files
 from simtorch.jobs.job import Job, modulator_traits
 from simtorch.jobs.robust import hardened_modulator
 from simtorch.reports.board import Board
+from simtorch.settings.devices import check_accelerator
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import fingerprint
 from simtorch.solvers.problems.fit import idft_rows, shared_gains
@@ -21,6 +22,7 @@ from simtorch.training.trainer import train
 def obtain_modulator(job: Job, board: Board | None = None) -> tuple[Arrays, bool]:
     """SIM₂'s arrays, from ``sim2.load``, from the store or from a new fit; and whether a fit was reused."""
     settings = job.settings
+    check_accelerator(settings.accelerator)
     if not settings.sim2.is_wave:
         return {}, False
     if board is not None:
@@ -44,7 +46,9 @@ def _output_gains(settings: RunSettings, arrays: Arrays) -> np.ndarray:
 
 def _from_store(settings: RunSettings, board: Board | None) -> tuple[Arrays, bool]:
     recipe = settings.solver.model_dump(mode="json", exclude={"sim1"})
-    key = fingerprint(modulator_traits(settings), recipe, settings.sim2.seed, settings.threads)
+    key = fingerprint(
+        modulator_traits(settings), recipe, settings.sim2.seed, settings.threads, settings.accelerator
+    )
     path = Path(settings.store).expanduser() / "sim2" / f"{key}.npz"
     # A job that needs the same fit waits here, and then finds it done.
     with locked(path.with_suffix(".lock")):
@@ -64,7 +68,14 @@ def _fit(settings: RunSettings, path: Path, board: Board | None) -> Arrays:
 
     module, unfinished = OperatorFit(modulator, seed=settings.sim2.seed), path.with_suffix(".ckpt")
     try:
-        train(module, settings.solver.sim2, logger=board, checkpoint=unfinished, label="Fitting SIM2")
+        train(
+            module,
+            settings.solver.sim2,
+            logger=board,
+            checkpoint=unfinished,
+            accelerator=settings.accelerator,
+            label="Fitting SIM2",
+        )
     except DivergenceError as error:
         save({}, best := path.with_suffix(".diverged.npz"))
         raise DivergenceError(f"SIM2: {error}. The best fit so far is in {best}") from None

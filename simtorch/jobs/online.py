@@ -91,7 +91,13 @@ def _design_group(
     if board is not None:
         board.reference = {"zf_sum_rate": float(zero_forcing_rate(link).mean())}
     try:
-        train(module, settings.solver.sim1, logger=board, label="Designing SIM1")
+        train(
+            module,
+            settings.solver.sim1,
+            logger=board,
+            label="Designing SIM1",
+            accelerator=settings.accelerator,
+        )
     except DivergenceError as error:
         best = (checkpoints or Path(settings.store).expanduser()) / "sim1-diverged.npz"
         write_files({best: npz_bytes(common | _wave_arrays(settings, link, sim1, module.history))})

@@ -33,16 +33,23 @@ def hardened_modulator(settings: RunSettings, fit: Arrays) -> Arrays:
         return fit
     start = digest(joined_phases("sim2", fit, settings.sim2.layers).numpy())
     training = robust.model_dump(mode="json", exclude={"sim1", "csi_error"})
-    key = fingerprint(modulator_traits(settings), start, training, settings.sim2.seed, settings.threads)
+    key = fingerprint(
+        modulator_traits(settings),
+        start,
+        training,
+        settings.sim2.seed,
+        settings.threads,
+        settings.accelerator,
+    )
     path = Path(settings.store).expanduser() / "sim2" / f"{key}.npz"
     with locked(path.with_suffix(".lock")):
         if (tuned := read_saved(path)) is None:
-            modulator = rebuild_wave_modulator(settings, fit).float()
+            modulator = rebuild_wave_modulator(settings, fit).to(settings.accelerator, torch.float32)
             with progress_bar("Hardening SIM2") as advance:
                 harden_modulator(
                     modulator, sizes, effort=robust.sim2, seed=settings.sim2.seed, advance=advance
                 )
-            tuned = modulator_arrays(modulator)
+            tuned = modulator_arrays(modulator.cpu())
             write_files({path: npz_bytes(header(settings) | tuned)})
     return fit | {name: value for name, value in tuned.items() if name.startswith("sim2_")}
 
@@ -61,19 +68,20 @@ def hardened_precoder(settings: RunSettings, nominal: Arrays, first: int) -> Arr
     if sizes == Impairments() and not robust.csi_error:
         return nominal
     design = Design(settings, nominal)
-    sim1, link = design.sim1().float(), design.link()
+    sim1, link = design.sim1().to(settings.accelerator, torch.float32), design.link()
     with progress_bar("Hardening SIM1") as advance:
         harden_precoder(
             sim1,
             link,
             sizes,
             csi_error=robust.csi_error,
-            modulator=design.modulator().float(),
+            modulator=design.modulator().to(settings.accelerator, torch.float32),
             loading=settings.loading,
             effort=robust.sim1,
             seed=settings.seed + first,
             advance=advance,
         )
+    sim1.cpu()
     tuned = nominal | phase_arrays("sim1", sim1.stack, sim1.stack.phases())
     with torch.no_grad():
         watts, feed_gain = link.to_watts(Design(settings, tuned).precoder(), sim1.power_loading.double())

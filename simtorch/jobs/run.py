@@ -16,6 +16,7 @@ from simtorch.errors import InputError
 from simtorch.files.atomic import home_expanded, locked, npz_bytes, write_files, writing
 from simtorch.jobs.job import Job
 from simtorch.reports.summary import summary
+from simtorch.settings.devices import check_accelerator
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import parse
 
@@ -62,6 +63,7 @@ def main(config: Mapping[str, Any]) -> float:
     """Run, resume or just report the design that ``config`` describes. Returns its sum rate."""
     started = time.monotonic()
     job, out = check(config)
+    check_accelerator(job.settings.accelerator)
     with locked(out / ".lock", wait=False), torch_threads(job.settings.threads):
         metrics = _finished(job, out)
         remark = "Finished earlier; overwrite=true runs it again."

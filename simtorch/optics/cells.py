@@ -37,8 +37,14 @@ class Codebook:
             )
         for amplitude in self.amplitudes:
             check_positive("a codebook amplitude", amplitude)
-        if not all(map(math.isfinite, self.phases)) or len(self.usable_codes()) < 2:
+        if not all(map(math.isfinite, self.phases)) or not self._has_two_phases():
             raise InputError("a codebook needs finite phases, at least two of them different")
+
+    def _has_two_phases(self) -> bool:
+        strongest = max(
+            zip(self.amplitudes, self.phases, strict=True), key=lambda state: state[0], default=(0, 0)
+        )
+        return any(abs(math.remainder(phase - strongest[1], math.tau)) > _SAME_PHASE for phase in self.phases)
 
     @classmethod
     def read(

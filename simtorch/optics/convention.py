@@ -25,6 +25,11 @@ def resolved(convention: str | None) -> str:
     return convention
 
 
+def in_words(convention: str | None) -> str:
+    """The convention as a report states it."""
+    return f"{resolved(convention)} ({CONVENTIONS[resolved(convention)]})"
+
+
 def from_physics(values: Tensor, convention: str | None) -> Tensor:
     """Phasors that were computed in the physics convention, in the given one."""
     return values if resolved(convention) == "physics" else values.conj().resolve_conj()

@@ -21,7 +21,8 @@ _RATES = {"sum_rate": "This design", "zf_sum_rate": "Digital ZF", "wmmse_sum_rat
 
 def design_report(design: Design, metrics: Mapping[str, Any]) -> bytes:
     """The page for a design and its figures from ``compute_metrics``."""
-    rates = {label: np.array(metrics["per_realization"][name]) for name, label in _RATES.items()}
+    design, covered = design.covered(), metrics["covered_realizations"]
+    rates = {label: np.array(metrics["per_realization"][name])[covered] for name, label in _RATES.items()}
     own = rates[_RATES["sum_rate"]]
     rows = [
         (label, f"{estimate(rate):z.2f}", None if rate is own else f"{estimate(own - rate):+z.2f}")

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simtorch.optics.convention import in_words
+
 
 def result_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     """A run's main figures as labels and formatted values."""
@@ -18,6 +20,7 @@ def result_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("SIM1 insertion loss", f"{metrics['sim1_loss_db']:z.1f} dB"),
         ("SIM2 insertion loss", f"{metrics['sim2_loss_db']:z.1f} dB"),
         ("Feed gain", f"{metrics['feed_gain_db']:z.1f} dB ({metrics['accounting']} accounting)"),
+        ("Sign convention", in_words(metrics["convention"])),
     ]
 
 

@@ -3,6 +3,7 @@
 import json
 import math
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from simtorch.designs.metrics import largest_hop_gain, rate_notes
 from simtorch.designs.scoring import Score, crossed_estimate
 from simtorch.hardware.impairments import KINDS
 from simtorch.intervals import Estimate
+from simtorch.optics.convention import in_words, resolved
 from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
 from simtorch.reports.page import Section, render_page, settings_section
 from simtorch.reports.report import budget_sections, budget_table
@@ -34,6 +36,7 @@ class Findings:
         nominal: The design as it was made.
         impaired: Under all of the ``impairments`` together.
         curves: For each key, the score at each of its sizes, with the other impairments as set.
+        remarks: Notes beyond those on the design itself.
     """
 
     design: Design
@@ -41,6 +44,7 @@ class Findings:
     nominal: Score
     impaired: Score
     curves: dict[str, dict[float, Score]]
+    remarks: Sequence[str] = ()
 
     def _figures(self, score: Score) -> dict[str, Estimate]:
         return {
@@ -62,7 +66,7 @@ class Findings:
 
     @cached_property
     def _notes(self) -> list[str]:
-        notes = rate_notes(self.design, largest_hop_gain(self.design))
+        notes = [*self.remarks, *rate_notes(self.design, largest_hop_gain(self.design))]
         if self.design.hardware.accounting == "radiated":
             notes.append(
                 "Under radiated accounting the feed makes up for any loss, so loss alone costs no rate; "
@@ -76,7 +80,8 @@ class Findings:
         if any(self.settings["impairments"].values()) or self.settings["cell"]["path"]:
             rows += [("Impaired rate", impaired["sum_rate"]), ("Rate lost", impaired["rate_lost"])]
         rows.append(("Digital ZF, same CSI", impaired["zf_sum_rate"]))
-        return [(label, f"{value:z.2f} bit/s/Hz") for label, value in rows]
+        convention = "Sign convention", in_words(self.design.hardware.system.convention)
+        return [*((label, f"{value:z.2f} bit/s/Hz") for label, value in rows), convention]
 
     def summary(self) -> str:
         """The lines for a terminal."""
@@ -113,6 +118,7 @@ class Findings:
         metrics = self._columns(self.impaired) | {
             "nominal_sum_rate": float(self.nominal.rate.mean()),
             "accounting": self.design.hardware.accounting,
+            "convention": resolved(self.design.hardware.system.convention),
             "notes": self._notes,
             "per_realization": {"sum_rate": self.impaired.rate.mean(0).tolist()},
             "curves": points,

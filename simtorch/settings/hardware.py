@@ -13,6 +13,7 @@ from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.quantizer import MAX_BITS
 from simtorch.nn.sim1 import SIM1
+from simtorch.optics.convention import resolved, warn_unstated
 from simtorch.optics.grid import SPEED_OF_LIGHT
 from simtorch.settings.cells import Cell
 from simtorch.settings.schema import Settings
@@ -34,6 +35,7 @@ class System(Settings):
     bandwidth_hz: Annotated[float, Field(ge=1, le=1e12)]
     noise_density_dbm_hz: Annotated[float, Field(ge=-220, le=100)]
     noise_figure_db: Annotated[float, Field(ge=0, le=100)]
+    convention: Literal["physics", "engineering"] | None = None
 
     @model_validator(mode="after")
     def _check_users(self) -> Self:
@@ -68,8 +70,9 @@ class Stack(Settings):
     passive: bool
     cell: Cell
 
-    def spec(self, wavelength: float, kernel: str = "free_space") -> StackSpec:
+    def spec(self, system: System, kernel: str = "free_space") -> StackSpec:
         """The same hardware with lengths in metres."""
+        wavelength = system.wavelength
         return StackSpec(
             layers=self.layers,
             width=self.width,
@@ -80,6 +83,7 @@ class Stack(Settings):
             kernel=kernel,
             passive=self.passive,
             cell=self.cell.build(),
+            convention=resolved(system.convention),
         )
 
 
@@ -129,9 +133,17 @@ class Hardware(Settings):
         """Which of ``"sim1"`` and ``"sim2"`` are made of them."""
         return tuple(name for name in ("sim1", "sim2") if getattr(self, name).is_wave)
 
+    def check_convention(self, *others: str) -> None:
+        """Warn once if measured tables, or the ``others`` that are named, meet an unstated convention."""
+        tables = [
+            f"{name}.cell.path" for name in self.metasurfaces if getattr(self, name).cell.table is not None
+        ]
+        if self.system.convention is None and self.metasurfaces and (sources := [*tables, *others]):
+            warn_unstated(f"the data of {' and '.join(sources)}", "system.convention")
+
     def build_sim1(self, num_realizations: int) -> SIM1:
         """A blank SIM₁."""
-        system, spec = self.system, self.sim1.spec(self.system.wavelength, self.sim1.kernel)
+        system, spec = self.system, self.sim1.spec(self.system, self.sim1.kernel)
         return SIM1(system.users, system.ports, system.subcarriers, spec, num_realizations=num_realizations)
 
     def build_sim2(self) -> Modulator:
@@ -142,4 +154,4 @@ class Hardware(Settings):
     def build_wave_sim2(self) -> WaveModulator:
         """The same, where it is known to be made of metasurfaces."""
         sizes = self.system.ports, self.system.subcarriers, self.system.cp
-        return _MODULATORS[self.sim2.kind](*sizes, self.sim2.spec(self.system.wavelength))
+        return _MODULATORS[self.sim2.kind](*sizes, self.sim2.spec(self.system))

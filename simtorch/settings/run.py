@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from simtorch.settings.channels import ChannelSettings, build_channels
+from simtorch.settings.devices import Accelerator
 from simtorch.settings.hardware import Hardware, Seed
 from simtorch.settings.impairments import TrainedImpairments
 from simtorch.settings.schema import Settings
@@ -37,6 +38,7 @@ class RunSettings(Hardware):
     store: Annotated[str, Field(min_length=1)]
     seed: Seed
     threads: Annotated[int, Field(ge=1, le=1024)]
+    accelerator: Accelerator = "cpu"
     loading: Literal["fp", "water_filling", "uniform"]
     solver: Annotated[LightningSolver | PaperSolver, Field(discriminator="kind")]
     channel: ChannelSettings

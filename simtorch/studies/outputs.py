@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from simtorch.designs.metrics import table_notes
+from simtorch.optics.convention import resolved
 from simtorch.plots.style import figure_bytes
 from simtorch.reports.page import Section, render_page, settings_section
 from simtorch.reports.tables import Table
@@ -83,14 +85,15 @@ def _notices(study: Study) -> list[str]:
     settings, system = study.settings, study.settings.system
     sizes = (
         f"Users: {system.users}. Ports: {system.ports}. Subcarriers: {system.subcarriers}. "
-        f"Channels: {study.num_channels} ({settings.channel.kind}). Power accounting: {settings.accounting}."
+        f"Channels: {study.num_channels} ({settings.channel.kind}). Power accounting: {settings.accounting}. "
+        f"Sign convention: {resolved(system.convention)}."
     )
     if settings.scale.reduced:
         sizes = (
             f"Reduced study (scale={settings.scale.name}), with {settings.scale.effort:.0%} of the training. "
             f"Its figures and verdicts are a preview: scale=paper runs the full size. {sizes}"
         )
-    notices = [sizes]
+    notices = [sizes, *table_notes(settings)]
     if settings.solver.kind != "paper" and study.figures:
         notices.append("The paper's curves were made with our solver here, not with its Algorithm 1.")
     # Figure 9 seeks out large gains, and shows them itself.

@@ -50,7 +50,13 @@ class Point:
         recipe = settings.solver.model_dump(mode="json", exclude={"sim1"})
         sim2, robust = settings.sim2, [settings.robust.model_dump(mode="json")] if settings.robust else []
         fit = fingerprint(
-            modulator_traits(settings), recipe, sim2.seed, sim2.amplify, settings.threads, *robust
+            modulator_traits(settings),
+            recipe,
+            sim2.seed,
+            sim2.amplify,
+            settings.threads,
+            settings.accelerator,
+            *robust,
         )
         key = fingerprint(_LAYOUT, whole, job.key if whole or job.loaded else fit)
         return cls(settings, whole, key, fit, name)
@@ -85,9 +91,11 @@ class Point:
         # Lightning takes seconds to import, which a redraw should not wait for.
         from simtorch.jobs.offline import obtain_modulator
 
-        if self.prepare(self.settings, self.whole, self.name).key != self.key:
-            raise InputError(f"{self.name}: an input file changed while the study ran; start it again")
-        job = _job(self.settings)
+        # The study gave these inputs' warnings when it started.
+        with warnings.catch_warnings(action="ignore"):
+            if self.prepare(self.settings, self.whole, self.name).key != self.key:
+                raise InputError(f"{self.name}: an input file changed while the study ran; start it again")
+            job = _job(self.settings)
         try:
             with torch_threads(self.settings.threads):
                 if not self.whole:
@@ -126,6 +134,9 @@ def _modulator_arrays(settings: RunSettings, arrays: Arrays, with_operator: bool
 def _design_arrays(design: Design) -> Arrays:
     from simtorch.reports.maps import leakage_map
 
+    # The training curve is a mean over all channels, of which the empty ones add nothing.
+    count, design = len(design.channel), design.covered()
+    scale = count / len(design.channel) if design.hardware.sim1.kind == "optimized" else 1
     figures, tiny = channel_figures(design, with_wmmse=False), torch.finfo(torch.float64).tiny
     ratios = {
         f"{name}_db": figures[name] / figures["signal"].clamp(min=tiny)
@@ -142,4 +153,4 @@ def _design_arrays(design: Design) -> Arrays:
         "rate_over_zf": torch.where(forced > 0, rate / forced, torch.nan),
     }
     arrays = {name: values.numpy() for name, values in shown.items()}
-    return arrays | {"sim1_history": design.arrays["sim1_history"], "leakage": leakage_map(design)}
+    return arrays | {"sim1_history": scale * design.arrays["sim1_history"], "leakage": leakage_map(design)}

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simtorch.designs.metrics import table_notes
 from simtorch.errors import InputError
 from simtorch.files.atomic import home_expanded, locked, write_files, writing
 from simtorch.settings.schema import parse
@@ -46,6 +47,8 @@ def main(config: Mapping[str, Any]) -> None:
             remark = f"Took {took:.0f} s: {made} points made, {kept} from the store."
     if record["claims"]:
         print("Claims: " + ", ".join(f"{verdict} {count}" for verdict, count in record["claims"].items()))
+    for note in table_notes(study.settings):
+        print(note)
     if study.settings.scale.reduced:
         print("This is a reduced study; scale=paper runs the full size.")
     print(f"{remark}\nOpen {out / 'report.html'}; each figure is beside it as PNG, PDF and CSV.")

@@ -14,6 +14,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from simtorch.files.atomic import write_files
 from simtorch.solvers.layerwise import PaperRecipe, solve_layerwise
@@ -87,6 +88,7 @@ def fit_quietly(
         trainer = Trainer(
             accelerator=accelerator,
             devices=1,
+            strategy=SingleDeviceStrategy(torch.empty(0, device=accelerator).device),
             logger=logger or False,
             callbacks=[*callbacks, *saving],
             enable_checkpointing=False,
