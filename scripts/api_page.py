@@ -29,7 +29,7 @@ INTERNAL = {
     *("parts", "nested", "cascade", "like", "check_one_device", "check_linear", "check_parts"),
     *("stacks", "layer_factors", "is_ideal", "in_every_slot", "get_extra_state", "set_extra_state"),
     *("assumes_convention", "check_convention"),
-    *("reached", "covered"),
+    *("reached", "covered", "loaded", "at_tones", "tone_frequencies"),
     *("detached", "select", "with_coupling", "stream_weights"),
     *("build_problem", "arguments", "export", "finish", "record", "configure_optimizers", "train_dataloader"),
     *("setup", "training_step", "on_train_epoch_end", "on_train_end", "state_dict"),

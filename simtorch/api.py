@@ -34,6 +34,7 @@ from simtorch.nn.layer import MetasurfaceLayer, PhaseScreen
 from simtorch.nn.modulators.base import IdealModulator, Modulator
 from simtorch.nn.modulators.ofdm import coupling_matrix, ideal_operator
 from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
+from simtorch.nn.modulators.static import StaticModulator
 from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.quantizer import PhaseQuantizer
 from simtorch.nn.sim1 import SIM1
@@ -82,6 +83,7 @@ __all__ = [
     "Rounding",
     "ShiftModulator",
     "StackSpec",
+    "StaticModulator",
     "Transmitter",
     "UnitCell",
     "WaveModulator",

@@ -17,3 +17,4 @@ sim1:
   rounding: { stages: 6, refits: 1, beam: 8, attempts: 1, damping: 1.0e-3 }
   annealing: 40
   sweeps: 3
+combiner: { steps: 1500, learning_rate: 0.3, quantized_share: 1.0, newton_steps: 0, rounding: null, annealing: 0, sweeps: 0 } # for sim2=static

@@ -32,6 +32,14 @@ def synchronize(channel: Tensor, cp_length: int) -> Tensor:
     return channel * timing_ramps(channel, cp_length)
 
 
+def from_first_tap(taps: Tensor) -> Tensor:
+    """Taps ``[..., taps, users, ports]`` without the silence before each user's first."""
+    energy, count = taps.abs().square().sum(-1, keepdim=True), taps.shape[-3]
+    first = (energy > _SILENT * energy.sum(-3, keepdim=True)).byte().argmax(-3, keepdim=True)
+    index = torch.arange(count, device=taps.device).view(-1, 1, 1) + first
+    return taps.take_along_dim(index % count, -3) * (index < count)
+
+
 def timing_ramps(channel: Tensor, cp_length: int) -> Tensor:
     """The factors exp(j2πfτ) of :func:`synchronize`, ``[..., subcarriers, users, 1]``."""
     return _Ramps.apply(channel.detach(), cp_length)

@@ -68,6 +68,12 @@ def modulator_arrays(modulator: WaveModulator) -> Arrays:
     return phase_arrays("sim2", modulator.stack, modulator.slot_phases()) | {"sim2_beta": beta}
 
 
+def ramp_arrays(modulator: Modulator) -> Arrays:
+    """``branch_phase``, for a modulator in double precision that has shifters on the feeds."""
+    ramp = modulator.branch_phases()
+    return {} if ramp is None else {"branch_phase": (ramp % math.tau).cpu().numpy()}
+
+
 def rebuild_modulator(hardware: Hardware, arrays: Arrays) -> Modulator:
     """The modulator of an archive, in double precision."""
     return (
@@ -125,15 +131,15 @@ def _layout(hardware: Hardware, arrays: Arrays) -> dict[str, tuple[tuple[int, ..
     layout: dict[str, tuple[tuple[int, ...], type]] = {}
     if sim2.is_wave:
         slots = count + system.cp
-        for number, size in enumerate(
-            [ports * count, *[sim2.width * count] * (sim2.layers - 2), ports], start=1
-        ):
+        for number, size in enumerate(sim2.layer_sizes(system), start=1):
             layout[f"sim2_phase_{number}"] = (slots, size), np.float64
         layout["sim2_beta"] = (slots, ports), np.complex128
     if "channel" in arrays:
         leading = (*arrays["channel"].shape[:1], count)
         layout["channel"] = (*leading, users, ports), np.complex128
         layout |= {"rho": ((*leading, users), np.float64), "feed_gain": (leading[:1], np.float64)}
+        if not sim2.fits_idft:
+            layout["branch_phase"] = (count + system.cp, count), np.float64
         layout["noise_power"] = (), np.float64
         if not sim1.is_wave:
             layout["precoder"] = (*leading, ports, users), np.complex128

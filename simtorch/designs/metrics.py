@@ -1,5 +1,6 @@
 """The figures of a design, in double precision from its exported arrays."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from simtorch.channels.checks import blocked_in_words
 from simtorch.designs.design import Design
 from simtorch.link.baselines import wmmse_rate, zero_forcing_rate
 from simtorch.link.budget import hop_gains
-from simtorch.link.rate import abs2, decibels
+from simtorch.link.rate import Link, abs2, decibels
 from simtorch.nn.modulators.base import Modulator
 from simtorch.nn.modulators.ofdm import ici_ratio, ideal_operator
 from simtorch.optics.convention import resolved
@@ -23,19 +24,28 @@ _SERVED = 0.01
 @torch.no_grad()
 def compute_metrics(design: Design) -> dict[str, Any]:
     """What ``metrics.json`` holds for a design. docs/formats.md defines each figure."""
-    figures = channel_figures(design)
+    hardware, figures = design.hardware, channel_figures(design)
     rates = {name: figures[name] for name in ("sum_rate", "zf_sum_rate", "wmmse_sum_rate")}
     reached = design.reached()
     figures = {name: values[reached] for name, values in figures.items()}
     signal = figures["signal"].sum().clamp(min=torch.finfo(torch.float64).tiny)
     metrics: dict[str, Any] = {name: float(figures[name].mean()) for name in rates}
-    metrics |= modulator_figures(design.modulator(), design.coupling, design.hardware.sim2.amplify)
+    metrics |= modulator_figures(
+        design.modulator(), design.coupling, math.isinf(hardware.sim2.largest_beta(hardware.system))
+    )
     metrics |= {
         "sim1_loss_db": 0.0 - decibels(figures["passed"].mean()),
         "feed_gain_db": decibels(design.arrays["feed_gain"][reached.numpy()].mean()),
         "mui_db": decibels(figures["mui"].sum() / signal),
         "ici_db": decibels(figures["ici"].sum() / signal),
     }
+    if not hardware.sim2.slot_gain:
+        # No passive combiner passes more than 1/K of an even load.
+        power, noise_power = hardware.power / hardware.system.subcarriers, float(design.arrays["noise_power"])
+        links = (
+            Link(part.channel, power, noise_power, hardware.system.cp) for part in design.covered().groups()
+        )
+        metrics["unamplified_wmmse_sum_rate"] = float(torch.cat([wmmse_rate(link) for link in links]).mean())
     metrics["largest_hop_gain"] = largest_hop_gain(design)
     metrics["accounting"] = design.hardware.accounting
     metrics["convention"] = resolved(design.hardware.system.convention)
@@ -79,11 +89,14 @@ def modulator_figures(modulator: Modulator, coupling: Tensor | None, amplify: bo
             "sim2_nmse_db": decibels(0),
             "sim2_ici_db": decibels(0),
             "sim2_loss_db": 0.0,
+            "sim2_spread_db": 0.0,
             "switching_atoms": 0,
+            "switching_shifters": 0,
         }
     sizes = modulator.num_ports, modulator.num_subcarriers, modulator.cp_length
     ideal = ideal_operator(*sizes, dtype=coupling.dtype).flatten(0, 1)
     matrix, realised = modulator.matrix().flatten(0, 1), modulator.operator().flatten(0, 1)
+    gains = torch.linalg.svdvals(coupling.diagonal(dim1=0, dim2=1).permute(2, 0, 1))
     if not amplify:
         # An attenuating β leaves a loss common to all ports and slots, which is no error of shape.
         realised = output_gains(realised, ideal, "global").unsqueeze(-1) * realised
@@ -91,7 +104,9 @@ def modulator_figures(modulator: Modulator, coupling: Tensor | None, amplify: bo
         "sim2_nmse_db": decibels(nmse(realised, ideal)),
         "sim2_ici_db": decibels(ici_ratio(coupling).nan_to_num(0)),
         "sim2_loss_db": -decibels(abs2(matrix).sum() / abs2(ideal).sum()),
+        "sim2_spread_db": decibels((gains[:, 0] / gains[:, -1]).nan_to_num(1e15, 1e15).max() ** 2),
         "switching_atoms": modulator.switching_atoms,
+        "switching_shifters": modulator.switching_shifters,
     }
 
 
@@ -109,15 +124,19 @@ def rate_notes(design: Design, hop_gain: float) -> list[str]:
             "it can flatter these figures; sim1.passive=true and sim2.passive=true remove it."
         )
     if (
-        hardware.sim2.kind == "shift"
+        hardware.sim2.kind in ("shift", "static")
         and design.coupling is not None
         and (leak := decibels(ici_ratio(design.coupling))) > -100
     ):
         notes.append(
-            "The shift modulator's ramp is not exact on these states and amplitudes, so it leaves "
+            "The ramp is not exact on these states and amplitudes, so it leaves "
             f"{leak:.1f} dB of ICI. The figures include it."
         )
-    if hardware.accounting == "injected" and hardware.sim2.is_wave:
+    if not hardware.sim2.fits_idft:
+        notes.append(
+            "SIM2 is a combiner and not an IDFT, so its NMSE says nothing of it; SIM1 absorbs its blocks."
+        )
+    if hardware.accounting == "injected" and hardware.sim2.is_wave and hardware.sim2.slot_gain:
         if hardware.sim2.amplify:
             notes.append("β makes up for SIM2's loss, at no cost in power; sim2.amplify=false forbids that.")
         notes.append(

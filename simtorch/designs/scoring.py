@@ -92,7 +92,7 @@ class Scorer:
         for draw in range(self._draws if random_hardware or sizes.csi_error else 1):
             if random_hardware or not draw:
                 with Device(impaired, sizes.of_device(hardware.system.wavelength), hardware_draws):
-                    precoder = design.precoder() if sim1 is None else sim1.matrix()
+                    precoder = design.precoder() if sim1 is None else Transmitter(sim1, modulator).precoder()
                     operator = None if modulator.is_ideal else modulator.operator()
             channel = draw_true_channel(design.channel, sizes.csi_error, channel_draws)
             timed = channel if cyclic else channel * self._timing

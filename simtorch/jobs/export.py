@@ -1,6 +1,7 @@
 """``simtorch export``: a saved design as integer codes and atom positions, in CSV and .mat."""
 
 import io
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,19 @@ from simtorch.settings.schema import parse
 
 _FILES = [
     "design.mat",
-    *(f"{name}.csv" for name in ("system", "rho", "feed_gain", "channel", "beta", "precoder")),
+    *(
+        f"{name}.csv"
+        for name in (
+            "system",
+            "rho",
+            "feed_gain",
+            "channel",
+            "beta",
+            "precoder",
+            "branch_phase",
+            "branch_code",
+        )
+    ),
     *(f"{name}_{part}.csv" for name in ("sim1", "sim2") for part in ("atoms", "codes", "states")),
 ]
 # What one code takes while its CSV row is built.
@@ -86,6 +99,7 @@ def _signal_path(design: Design) -> tuple[Arrays, dict[str, Table]]:
         "feed_gain": ("feed_gain", ("realization", "power_gain")),
         "channel": ("channel", (*branch, "user", "port", *parts)),
         "beta": ("sim2_beta", ("slot", "port", *parts)),
+        "branch_phase": ("branch_phase", ("slot", "subcarrier", "phase_rad")),
         "precoder": ("precoder", (*branch, "port", "user", *parts)),
     }
     arrays = {name: design.arrays[key] for name, (key, _) in layout.items() if key in design.arrays}
@@ -104,6 +118,11 @@ def _signal_path(design: Design) -> tuple[Arrays, dict[str, Table]]:
     for name, stack in (("sim1", hardware.sim1), ("sim2", hardware.sim2)):
         constants[f"{name}_pitch_m"] = stack.pitch_wavelengths * hardware.system.wavelength
         constants[f"{name}_passive"] = int(stack.passive)
+    if (bits := hardware.sim2.ramp_bits) is not None:
+        arrays["branch_code"] = (
+            np.rint(arrays["branch_phase"] * 2**bits / math.tau).astype(np.int32) % 2**bits
+        )
+        tables["branch_code"] = Table(("slot", "subcarrier", "code"), list(_entries(arrays["branch_code"])))
     tables["system"] = Table(("name", "value"), list(constants.items()))
     return arrays | {name: np.array(value) for name, value in constants.items()}, tables
 

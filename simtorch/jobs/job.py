@@ -55,7 +55,7 @@ def sources_with_phases(channel: ChannelSettings | None) -> list[str]:
 def modulator_traits(hardware: Hardware) -> dict[str, Any]:
     """The settings that a fitted SIM₂ belongs to, by their configuration keys."""
     system = hardware.system.model_dump(include={"ports", "subcarriers", "cp", "carrier_hz"})
-    sim2 = hardware.sim2.model_dump(exclude={"cell", "amplify", "seed", "load"})
+    sim2 = hardware.sim2.model_dump(exclude={"cell", "amplify", "slot_gain", "seed", "load"})
     cell = hardware.sim2.cell.model_dump(mode="json", exclude={*CellTable.model_fields, "origin"})
     system["convention"] = resolved(hardware.system.convention)
     groups = {"system": system, "sim2": sim2, "sim2.cell": cell}

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from simtorch.designs.archive import Arrays, header, modulator_arrays, read_saved, rebuild_wave_modulator
 from simtorch.errors import DivergenceError
@@ -14,9 +13,10 @@ from simtorch.reports.board import Board
 from simtorch.settings.devices import check_accelerator
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import fingerprint
-from simtorch.solvers.problems.fit import idft_rows, shared_gains
+from simtorch.solvers.problems.fit import best_beta
 from simtorch.training import OperatorFit
 from simtorch.training.trainer import train
+from simtorch.values import describe
 
 
 def obtain_modulator(job: Job, board: Board | None = None) -> tuple[Arrays, bool]:
@@ -29,23 +29,23 @@ def obtain_modulator(job: Job, board: Board | None = None) -> tuple[Arrays, bool
         board.stage = "sim2"
     arrays, reused = (job.loaded, True) if job.loaded is not None else _from_store(settings, board)
     if reused and board is not None:
-        board.replay("nmse_db", arrays.get("sim2_history", np.zeros(0)))
+        board.replay(
+            "nmse_db" if settings.sim2.fits_idft else "loss", arrays.get("sim2_history", np.zeros(0))
+        )
     arrays = hardened_modulator(settings, arrays)
     return arrays | {"sim2_beta": _output_gains(settings, arrays)}, reused
 
 
 def _output_gains(settings: RunSettings, arrays: Arrays) -> np.ndarray:
-    """β in double precision; scaled down to attenuate only, where ``sim2.amplify`` is false."""
+    """β in double precision; scaled down where ``sim2.amplify`` or ``sim2.slot_gain`` limits it."""
     modulator = rebuild_wave_modulator(settings, arrays)
-    with torch.no_grad():
-        body = modulator.matrix()[modulator.cp_length :]
-        modulator.set_beta(shared_gains(body, idft_rows(modulator), len(modulator.phases())))
-    beta = modulator.beta.numpy()
-    return beta if settings.sim2.amplify else beta / max(1.0, np.abs(beta).max())
+    modulator.set_beta(best_beta(modulator))
+    beta, largest = modulator.beta.numpy(), settings.sim2.largest_beta(settings.system)
+    return beta / max(1.0, np.abs(beta).max() / largest)
 
 
 def _from_store(settings: RunSettings, board: Board | None) -> tuple[Arrays, bool]:
-    recipe = settings.solver.model_dump(mode="json", exclude={"sim1"})
+    recipe = describe(settings.modulator_recipe)
     key = fingerprint(
         modulator_traits(settings), recipe, settings.sim2.seed, settings.threads, settings.accelerator
     )
@@ -70,7 +70,7 @@ def _fit(settings: RunSettings, path: Path, board: Board | None) -> Arrays:
     try:
         train(
             module,
-            settings.solver.sim2,
+            settings.modulator_recipe,
             logger=board,
             checkpoint=unfinished,
             accelerator=settings.accelerator,

@@ -11,6 +11,7 @@ from simtorch.designs.archive import (
     header,
     joined_phases,
     phase_arrays,
+    ramp_arrays,
     read_saved,
     rebuild_modulator,
 )
@@ -46,8 +47,9 @@ def design_precoders(
     """
     settings, noise_power = job.settings, job.settings.system.noise_power
     with torch.no_grad():
-        coupling = rebuild_modulator(settings, modulator).coupling()
-    common = header(settings) | modulator | {"noise_power": np.array(noise_power), "key": np.array(job.key)}
+        coupling = (built := rebuild_modulator(settings, modulator)).coupling()
+    common = header(settings) | modulator | ramp_arrays(built)
+    common |= {"noise_power": np.array(noise_power), "key": np.array(job.key)}
     groups, done = realization_groups(settings, len(job.channel)), []
     with progress_bar("Channels") as advance:
         for number, group in enumerate(groups):

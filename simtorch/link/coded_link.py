@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.sionna import sionna_phy
+from simtorch.channels.timing import from_first_tap
 from simtorch.errors import InputError, check_count, check_memory, check_positive
 from simtorch.link.baselines import zero_forcing
 from simtorch.link.ofdm import apply_taps
@@ -78,7 +79,8 @@ def coded_link(
     Args:
         transmitter: A :class:`Transmitter`, or any function, from symbols ``[block, realization, subcarrier,
             user]`` to a waveform ``[block, realization, slot, port]`` in √W.
-        taps: ``[realization, tap, user, port]``. Taps beyond the prefix make blocks interfere.
+        taps: ``[realization, tap, user, port]``. Each user's receiver starts at its first tap that is not
+            zero. Taps beyond the prefix make blocks interfere.
         noise_powers: σ² at each point of the curve, watts per subcarrier.
         num_subcarriers: K.
         bits_per_symbol: Of the QAM.
@@ -98,6 +100,7 @@ def coded_link(
     for level in levels or [None]:
         check_positive("each of noise_powers", level)
     num_realizations, _, num_users, _ = taps.shape
+    taps = from_first_tap(taps)
     streams, num_bits = (num_realizations, num_users), num_codewords * codeword_length
     check_memory("the decoder", 400 * math.prod(streams) * num_bits, "lower num_codewords")
     generator = torch.Generator().manual_seed(seed)

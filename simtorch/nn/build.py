@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from simtorch.errors import check_count, check_positive
+from simtorch.errors import InputError, check_count, check_positive
 from simtorch.nn.diffraction import Diffraction
 from simtorch.nn.hop import Hop
 from simtorch.nn.layer import MetasurfaceLayer
@@ -67,3 +67,16 @@ def build_stack(spec: StackSpec, hops: Sequence[Hop], batch_shape: Sequence[int]
     return MetasurfaceStack(
         *(MetasurfaceLayer.after(hop, spec.bits, cell=spec.cell, batch_shape=batch_shape) for hop in hops)
     )
+
+
+def modulator_planes(
+    num_ports: int, num_subcarriers: int, layers: int, width: int, columns: int = 1, rows: int | None = None
+) -> list[tuple[int, int]]:
+    """The (nx, ny) of each layer of a modulator. The plane that feeds it is like the first."""
+    for name, count in (("num_ports", num_ports), ("num_subcarriers", num_subcarriers), ("columns", columns)):
+        check_count(name, count)
+    check_count("SIM2's layers", layers, minimum=2)
+    if num_subcarriers % columns:
+        raise InputError(f"columns={columns} must divide the {num_subcarriers} subcarriers")
+    entry = num_ports * columns, num_subcarriers // columns
+    return [entry, *[(width, entry[1] if rows is None else rows)] * (layers - 2), (num_ports, 1)]

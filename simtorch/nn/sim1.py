@@ -1,7 +1,9 @@
 """The precoder."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, check_count
@@ -62,6 +64,23 @@ class SIM1(WaveModule):
         """The precoding blocks P[k], ``[..., subcarriers, ports, users]``, without the power loading."""
         return self.stack.matrix(phases)
 
+    def at_tones(self, frequencies: Sequence[float], phases: Phases | None = None) -> Tensor:
+        """:meth:`matrix` with each branch at a baseband frequency of its own, in hertz."""
+        self.stack.check_linear()
+        factors, blocks = self.stack.transmissions(phases), []
+        for branch, frequency in enumerate(frequencies):
+            part = slice(branch, branch + 1)
+            cascade = self.stack.cascade(frequency).select(part, [self.num_subcarriers])
+            blocks.append(
+                cascade.matrix(
+                    [
+                        factor.expand(*factor.shape[:-2], len(frequencies), -1)[..., part, :]
+                        for factor in factors
+                    ]
+                )
+            )
+        return torch.cat(blocks, -3)
+
     def forward(
         self, symbols: Tensor, phases: Phases | None = None, power_loading: Tensor | None = None
     ) -> Tensor:
@@ -69,6 +88,10 @@ class SIM1(WaveModule):
 
         ``phases`` and ``power_loading`` replace the module's own, so that a network can predict them.
         """
+        return self.stack(self.loaded(symbols, power_loading), phases)
+
+    def loaded(self, symbols: Tensor, power_loading: Tensor | None = None) -> Tensor:
+        """The symbols as the feeds send them."""
         if symbols.shape[-2:] != (self.num_subcarriers, self.num_users):
             raise InputError(
                 f"expected symbols of shape [..., {self.num_subcarriers}, {self.num_users}], "
@@ -78,7 +101,7 @@ class SIM1(WaveModule):
         power = power_loading * self.feed_gain[..., None, None]
         # The square root's slope is infinite at zero, and water-filling does switch streams off.
         off = power == 0
-        return self.stack(symbols * power.masked_fill(off, 1).sqrt().masked_fill(off, 0), phases)
+        return symbols * power.masked_fill(off, 1).sqrt().masked_fill(off, 0)
 
     def _arguments(self) -> dict[str, Any]:
         sizes = {name: getattr(self, name) for name in ("num_users", "num_ports", "num_subcarriers", "spec")}

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from simtorch.errors import InputError
 from simtorch.nn.modulators.base import Modulator
 from simtorch.nn.phases import Phases
+from simtorch.nn.precision import as_field
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
 
@@ -37,4 +38,25 @@ class Transmitter(nn.Module):
         self, symbols: Tensor, phases: Phases | None = None, power_loading: Tensor | None = None
     ) -> Tensor:
         """The waveform in √W, prefix included. ``phases`` and ``power_loading`` replace SIM₁'s own."""
-        return self.sim2(self.sim1(symbols, phases, power_loading))
+        if self._tones() is None:
+            return self.sim2(self.sim1(symbols, phases, power_loading))
+        precoder, loaded = self.precoder(phases), self.sim1.loaded(symbols, power_loading)
+        return self.sim2(
+            (precoder @ as_field(loaded, self.sim1.num_users, precoder.dtype).unsqueeze(-1)).squeeze(-1)
+        )
+
+    def precoder(self, phases: Phases | None = None) -> Tensor:
+        """SIM₁'s blocks as this modulator meets them. A ramp on the feeds makes them dispersive too."""
+        return (
+            self.sim1.matrix(phases)
+            if (tones := self._tones()) is None
+            else self.sim1.at_tones(tones, phases)
+        )
+
+    def _tones(self) -> list[float] | None:
+        errors = self.sim1.stack.errors
+        return (
+            self.sim2.tone_frequencies(errors)
+            if errors is not None and isinstance(self.sim2, Modulator)
+            else None
+        )

@@ -1,5 +1,7 @@
 """The settings that describe a transmitter, and the modules built from them."""
 
+import math
+from collections.abc import Callable
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -7,9 +9,10 @@ from pydantic import Field, model_validator
 from simtorch.channels.models import noise_power
 from simtorch.errors import InputError
 from simtorch.link.rate import dbm_to_watts
-from simtorch.nn.build import StackSpec
+from simtorch.nn.build import StackSpec, modulator_planes
 from simtorch.nn.modulators.base import IdealModulator, Modulator
 from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
+from simtorch.nn.modulators.static import StaticModulator
 from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.quantizer import MAX_BITS
 from simtorch.nn.sim1 import SIM1
@@ -18,7 +21,12 @@ from simtorch.optics.grid import SPEED_OF_LIGHT
 from simtorch.settings.cells import Cell
 from simtorch.settings.schema import Settings
 
-_MODULATORS = {"fitted": SIM2, "shift": ShiftModulator}
+_MODULATORS: dict[str, Callable[..., WaveModulator]] = {
+    "fitted": SIM2,
+    "shift": ShiftModulator,
+    "static": StaticModulator,
+}
+_STATIC_KEYS = ("ramp_bits", "columns", "rows")
 
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Wavelengths = Annotated[float, Field(ge=0.01, le=1000)]
@@ -102,11 +110,38 @@ class Precoder(Stack):
 class Modulation(Stack):
     """The ``sim2`` group."""
 
-    kind: Literal["fitted", "shift", "ideal"]
+    kind: Literal["fitted", "shift", "static", "ideal"]
     layers: Annotated[int, Field(ge=2, le=128)]
     amplify: bool
     seed: Seed
     load: str | None
+    slot_gain: bool = True
+    ramp_bits: Annotated[int, Field(ge=1, le=MAX_BITS)] | None = None
+    columns: Annotated[int, Field(ge=1, le=4096)] = 1
+    rows: Annotated[int, Field(ge=1, le=4096)] | None = None
+
+    @model_validator(mode="after")
+    def _check_static_keys(self) -> Self:
+        for key in _STATIC_KEYS if self.fits_idft else ():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise InputError(f"sim2.{key} applies only to sim2=static, and would be ignored")
+        return self
+
+    @property
+    def fits_idft(self) -> bool:
+        """Whether the modulator is meant to be the IDFT."""
+        return self.kind != "static"
+
+    def layer_sizes(self, system: System) -> list[int]:
+        """Atoms in each layer."""
+        planes = modulator_planes(
+            system.ports, system.subcarriers, self.layers, self.width, self.columns, self.rows
+        )
+        return [nx * ny for nx, ny in planes]
+
+    def largest_beta(self, system: System) -> float:
+        """The most that |β| may be."""
+        return system.subcarriers**-0.5 if not self.slot_gain else math.inf if self.amplify else 1.0
 
     @property
     def is_wave(self) -> bool:
@@ -122,6 +157,14 @@ class Hardware(Settings):
     sim2: Modulation
     power_dbm: Annotated[float, Field(ge=-100, le=120)]
     accounting: Literal["radiated", "injected"]
+
+    @model_validator(mode="after")
+    def _check_modulator(self) -> Self:
+        if self.system.subcarriers % self.sim2.columns:
+            raise InputError(
+                f"sim2.columns={self.sim2.columns} must divide system.subcarriers={self.system.subcarriers}"
+            )
+        return self
 
     @property
     def power(self) -> float:
@@ -154,4 +197,5 @@ class Hardware(Settings):
     def build_wave_sim2(self) -> WaveModulator:
         """The same, where it is known to be made of metasurfaces."""
         sizes = self.system.ports, self.system.subcarriers, self.system.cp
-        return _MODULATORS[self.sim2.kind](*sizes, self.sim2.spec(self.system))
+        own = {key: getattr(self.sim2, key) for key in _STATIC_KEYS if not self.sim2.fits_idft}
+        return _MODULATORS[self.sim2.kind](*sizes, self.sim2.spec(self.system), **own)

@@ -33,10 +33,10 @@ def check_fits(hardware: Hardware, num_realizations: int) -> None:
     system, sim2 = hardware.system, hardware.sim2
     slots, inputs = system.subcarriers + system.cp, system.ports * system.subcarriers
     if sim2.is_wave:
-        plane = max(sim2.width, system.ports) * system.subcarriers
+        plane = max(sim2.layer_sizes(system))
         atoms, fitted = sim2.layers * plane, system.subcarriers if sim2.kind == "fitted" else 1
         training = 64 * fitted * system.ports * atoms + 96 * fitted * inputs * plane
-        newton = 24 * inputs * atoms + 32 * min(atoms, WINDOW) ** 2
+        newton = 24 * inputs * atoms + 32 * min(atoms, WINDOW) ** 2 if sim2.fits_idft else 0
         export = 64 * slots * atoms + 96 * slots * system.ports * inputs
         check_memory(
             f"SIM2, with {atoms:,} atoms and {fitted:,} fitted slots,",

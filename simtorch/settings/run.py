@@ -10,6 +10,7 @@ from simtorch.settings.devices import Accelerator
 from simtorch.settings.hardware import Hardware, Seed
 from simtorch.settings.impairments import TrainedImpairments
 from simtorch.settings.schema import Settings
+from simtorch.solvers.fit import COMBINER_RECIPE
 from simtorch.solvers.layerwise import PaperRecipe
 from simtorch.solvers.recipe import Recipe
 
@@ -20,6 +21,7 @@ class LightningSolver(Settings):
     kind: Literal["lightning"]
     sim2: Recipe
     sim1: Recipe
+    combiner: Recipe = COMBINER_RECIPE
 
 
 class PaperSolver(Settings):
@@ -28,6 +30,7 @@ class PaperSolver(Settings):
     kind: Literal["paper"]
     sim2: PaperRecipe
     sim1: PaperRecipe
+    combiner: Recipe = COMBINER_RECIPE
 
 
 class RunSettings(Hardware):
@@ -57,6 +60,11 @@ class RunSettings(Hardware):
         if self.robust is not None:
             self.robust.check_against(self, "robust")
         return self
+
+    @property
+    def modulator_recipe(self) -> Recipe | PaperRecipe:
+        """The effort spent on SIM₂."""
+        return self.solver.sim2 if self.sim2.fits_idft else self.solver.combiner
 
     def influences(self) -> dict[str, Any]:
         """The settings that can change a result, as plain values."""

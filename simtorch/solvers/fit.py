@@ -7,12 +7,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from simtorch.errors import InputError
+from simtorch.link.rate import decibels
 from simtorch.nn.linearity import uncompiled
 from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.solvers.layerwise import PaperRecipe
+from simtorch.solvers.objectives.operator import nmse
 from simtorch.solvers.problems.base import start_phases
-from simtorch.solvers.problems.fit import FitProblem, ModulatorProblem
+from simtorch.solvers.problems.fit import CombinerProblem, FitProblem, ModulatorProblem, best_beta, idft_rows
 from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import solve, solving
 from simtorch.solvers.stages.newton import WINDOW
@@ -20,6 +22,10 @@ from simtorch.solvers.tunable import Tunable
 from simtorch.values import takes_configs
 
 MODULATOR_RECIPE = Recipe(steps=3000, learning_rate=1.2)
+# A combiner has no nulls to keep, so the stages that follow Adam would gain it next to nothing.
+COMBINER_RECIPE = Recipe(
+    steps=1500, quantized_share=1.0, newton_steps=0, rounding=None, annealing=0, sweeps=0
+)
 
 
 @dataclass(frozen=True)
@@ -73,11 +79,16 @@ def fit_modulator(
     """Fit a :class:`WaveModulator`, such as :class:`SIM2`, to the IDFT, in place, and set its β.
 
     The default recipe is that of ``simtorch run``. The NMSE covers all K slots after the prefix, also those
-    that are derived from the fitted ones; a warning says when they are much worse.
+    that are derived from the fitted ones; a warning says when they are much worse. A :class:`StaticModulator`
+    is designed for its own loss instead, so its NMSE against the IDFT is large and of no consequence.
     """
-    modulator, recipe = uncompiled(modulator), recipe or MODULATOR_RECIPE
+    modulator = uncompiled(modulator)
     with solving():
-        tunable = tunable_modulator(modulator)
+        tunable, recipe = tunable_modulator(modulator), recipe or modulator_recipe(modulator)
+        if not modulator.fits_idft:
+            solve(CombinerProblem(modulator, tunable, start_phases(tunable.phases(), seed)), recipe, seed)
+            body = modulator.operator().detach()[modulator.cp_length :]
+            return FitResult(decibels(nmse(body, idft_rows(modulator)).mean()), best_beta(modulator))
         problem = ModulatorProblem(modulator, tunable, start_phases(tunable.phases(), seed), _weight(recipe))
         solve(problem, recipe, seed)
         result, fitted = FitResult(problem.measure(), problem.gains()), problem.fitted_slots_db()
@@ -89,6 +100,11 @@ def fit_modulator(
             stacklevel=2,
         )
     return result
+
+
+def modulator_recipe(modulator: WaveModulator) -> Recipe:
+    """The default effort for a modulator."""
+    return MODULATOR_RECIPE if modulator.fits_idft else COMBINER_RECIPE
 
 
 def tunable_modulator(modulator: WaveModulator) -> Tunable:

@@ -22,7 +22,7 @@ from simtorch.nn.transmitter import Transmitter
 from simtorch.renamed import formerly
 from simtorch.solvers.fit import tunable_modulator
 from simtorch.solvers.objectives.operator import nmse, output_gains
-from simtorch.solvers.problems.fit import FitProblem, idft_rows, shared_gains
+from simtorch.solvers.problems.fit import FitProblem, best_beta, idft_rows, shared_gains
 from simtorch.solvers.problems.precoder import check_link
 from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import finishing_stages
@@ -74,6 +74,9 @@ def harden_modulator(
         advance: Is told each fraction of the steps as it is done.
     """
     stack, rows = tunable_modulator(modulator), idft_rows(modulator)
+    if not modulator.fits_idft:
+        # SIM₁ is designed for what the combiner does, so that is what it must keep doing.
+        rows = modulator.operator().detach()[modulator.cp_length :]
     start, ideal = stack.phases(), add_prefix(rows, modulator.cp_length, dim=0)
 
     def matrix(phases: Tensor) -> Tensor:
@@ -97,7 +100,7 @@ def harden_modulator(
         errors = [_mean(error, (trial,), seed) for trial in (tuned, start)]
         chosen = tuned if errors[0] < errors[1] else start
         stack.write(chosen)
-        modulator.set_beta(beta(modulator.matrix()[modulator.cp_length :]))
+        modulator.set_beta(best_beta(modulator))
 
 
 @takes_configs
@@ -132,6 +135,10 @@ def harden_precoder(
     start = stack.phases()
     check_link(sim1, link)
     link, sizes = link.to(start), impairments or Impairments()
+    if modulator is not None and sizes.bandwidth and modulator.switching_shifters:
+        raise InputError(
+            "hardening does not model SIM1's dispersion under a ramp on its feeds; set bandwidth to 0"
+        )
     varying = modulator if modulator is not None and modulator.stacks() and sizes != Impairments() else None
     model = sim1 if varying is None else Transmitter(sim1, varying)
     known = known_part(link.channel, csi_error)

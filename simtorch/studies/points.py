@@ -1,5 +1,6 @@
 """One point of a study, and its file in the store."""
 
+import math
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -54,6 +55,7 @@ class Point:
             recipe,
             sim2.seed,
             sim2.amplify,
+            sim2.slot_gain,
             settings.threads,
             settings.accelerator,
             *robust,
@@ -121,7 +123,9 @@ def _modulator_arrays(settings: RunSettings, arrays: Arrays, with_operator: bool
         matrix = coupling.transpose(1, 2).flatten(0, 1).flatten(1)
         error = float(abs2(matrix - torch.eye(len(matrix))).sum()) / len(matrix)
     gains = [gain for stack in modulator.stacks()[:1] for gain in hop_gains(stack)]
-    figures = modulator_figures(modulator, coupling, settings.sim2.amplify) | {
+    figures = modulator_figures(
+        modulator, coupling, math.isinf(settings.sim2.largest_beta(settings.system))
+    ) | {
         "sim2_accuracy": 1 / (1 + error),
         "sim2_hop_gain": max(gains, default=1.0),
         "sim2_history": arrays.get("sim2_history", ()),

@@ -57,6 +57,8 @@ class Variations:
         if group in ("sim1", "sim2"):
             # Another architecture keeps the study's depth, width and hardware.
             values[group]["kind"] = option
+            if group == "sim2" and option != "static":
+                values[group] |= {"ramp_bits": None, "columns": 1, "rows": None}
         elif (group, option) != ("channel", values["channel"]["kind"]):
             override = f"{group}={option}"
             if override not in self._options:

@@ -15,13 +15,13 @@ from simtorch.nn.precision import keeping_kind
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.renamed import formerly
-from simtorch.solvers.fit import MODULATOR_RECIPE, tunable_modulator
+from simtorch.solvers.fit import modulator_recipe, tunable_modulator
 from simtorch.solvers.objectives.autodiff import Loss
 from simtorch.solvers.optimize import loss_recipe
 from simtorch.solvers.precoder import SURROGATE_RECIPE
 from simtorch.solvers.problems.base import Problem, start_phases
 from simtorch.solvers.problems.beams import precoder_problem
-from simtorch.solvers.problems.fit import FitProblem, ModulatorProblem
+from simtorch.solvers.problems.fit import CombinerProblem, FitProblem, ModulatorProblem
 from simtorch.solvers.problems.loss import LossProblem, extra_tensors
 from simtorch.solvers.problems.precoder import PrecoderProblem, split_precoder
 from simtorch.solvers.recipe import Recipe
@@ -31,6 +31,8 @@ from simtorch.training.base import PhaseTraining
 
 class OperatorFit(PhaseTraining):
     """Fit a stack to ``target``, or a modulator to the IDFT, with β in closed form. It logs ``nmse_db``.
+
+    A :class:`StaticModulator` is designed for its own loss instead, and logs that as ``loss``.
 
     Args:
         model: A :class:`MetasurfaceStack`, or a :class:`WaveModulator` such as :class:`SIM2`.
@@ -51,7 +53,7 @@ class OperatorFit(PhaseTraining):
     ) -> None:
         model = uncompiled(model)
         if isinstance(model, WaveModulator):
-            stack, default = tunable_modulator(model), MODULATOR_RECIPE
+            stack, default = tunable_modulator(model), modulator_recipe(model)
         elif target is None:
             raise InputError("a stack needs a target; only a modulator has one of its own")
         else:
@@ -63,6 +65,8 @@ class OperatorFit(PhaseTraining):
         model, weight = self.model, self.recipe.throughput_weight
         settings: dict[str, Any] = self._settings | {"phases": self.phases, "throughput_weight": weight}
         if isinstance(model, WaveModulator):
+            if not model.fits_idft and settings["target"] is None:
+                return CombinerProblem(model, tunable_modulator(model), self.phases)
             return ModulatorProblem(model, tunable_modulator(model), **settings)
         return FitProblem(Tunable(model), **settings)
 

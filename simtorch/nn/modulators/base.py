@@ -82,6 +82,19 @@ class Modulator(WaveModule):
         """How many atoms change at the sample rate."""
         return 0
 
+    @property
+    def switching_shifters(self) -> int:
+        """How many phase shifters, apart from its atoms, do so."""
+        return 0
+
+    def branch_phases(self) -> Tensor | None:
+        """What those shifters are set to, ``[slots, subcarriers]``; ``None`` if there are none."""
+        return None
+
+    def tone_frequencies(self, errors: Any) -> list[float] | None:
+        """The baseband frequency of each branch in a stack with these ``errors``, if it is not 0."""
+        return None
+
     def _check_forward(self, operator: Tensor) -> None:
         if is_customised(self):
             check_linear(

@@ -47,3 +47,21 @@ def ici_ratio(coupling: Tensor) -> Tensor:
     energy = coupling.abs().square().sum((-2, -1))
     diagonal = torch.eye(energy.shape[-1], dtype=torch.bool, device=energy.device)
     return energy.masked_fill(diagonal, 0).sum((-2, -1)) / energy.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def ramp_phases(num_subcarriers: int, bits: int | None, like: Tensor) -> Tensor:
+    """2πkt / K on the states of so many ``bits``, ``[K slots, subcarriers]``."""
+    count = num_subcarriers
+    index = torch.arange(count, device=like.device)
+    steps, per_turn = torch.outer(index, index) % count, count
+    if bits is not None:
+        # Rounded in integers, so that a tie falls the same way in every precision.
+        steps, per_turn = (2 * steps * 2**bits + count) // (2 * count), 2**bits
+    return steps.to(like.dtype) * (math.tau / per_turn)
+
+
+def settling_weights(num_slots: int, residual: float) -> Tensor:
+    """The steady state of v[t] = (1 − ε) · set[t] + ε · v[t − 1] as blocks repeat, ``[slots, slots]``."""
+    index = torch.arange(num_slots, dtype=torch.float64, device="cpu")
+    weights = residual ** ((index[:, None] - index) % num_slots)
+    return weights / weights.sum(-1, keepdim=True)

@@ -1,16 +1,14 @@
 """The paper's modulator, and the shift modulator on the same planes."""
 
 import copy
-import math
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from simtorch.errors import check_count
-from simtorch.nn.build import StackSpec, build_hops, build_stack
+from simtorch.nn.build import StackSpec, build_hops, build_stack, modulator_planes
 from simtorch.nn.hop import Contact, Hop
+from simtorch.nn.modulators.ofdm import ramp_phases
 from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.values import storable
@@ -26,12 +24,9 @@ class SpecifiedModulator(WaveModulator):
     def __init__(
         self, num_ports: int, num_subcarriers: int, cp_length: int, spec: StackSpec | None = None
     ) -> None:
-        check_count("num_ports", num_ports)
-        check_count("num_subcarriers", num_subcarriers)
         spec = spec or StackSpec(layers=9)
-        check_count("SIM2's layers", spec.layers, minimum=2)
-        entry, hidden = (num_ports, num_subcarriers), (spec.width, num_subcarriers)
-        hops = self._hops(spec, [entry, entry, *[hidden] * (spec.layers - 2), (num_ports, 1)])
+        planes = modulator_planes(num_ports, num_subcarriers, spec.layers, spec.width)
+        hops = self._hops(spec, [planes[0], *planes])
         super().__init__(build_stack(spec, hops), num_subcarriers, cp_length)
         self.spec = spec
 
@@ -87,7 +82,7 @@ class ShiftModulator(SpecifiedModulator):
         return [Contact(hops[0].source), *hops]
 
     def schedule(self, phases: Tensor) -> Tensor:
-        ramp = self._ramp(phases)
+        ramp = ramp_phases(self.num_subcarriers, self.spec.bits, phases).repeat_interleave(self.num_ports, -1)
         return phases + nn.functional.pad(ramp, (0, phases.shape[-1] - ramp.shape[-1]))
 
     @property
@@ -98,16 +93,6 @@ class ShiftModulator(SpecifiedModulator):
         # The slots only turn whole subcarriers, which moves no energy if amplitudes are flat.
         slots = slice(1 if self.stack.layers[0].is_flat else None)
         return [factor[slots] for factor in super().layer_factors()]
-
-    def _ramp(self, like: Tensor) -> Tensor:
-        """The first layer's extra phase, ``[K slots, subcarriers · ports]``."""
-        count, bits = self.num_subcarriers, self.spec.bits
-        index = torch.arange(count, device=like.device)
-        steps, per_turn = torch.outer(index, index) % count, count
-        if bits is not None:
-            # Rounded in integers, so that a tie falls the same way in every precision.
-            steps, per_turn = (2 * steps * 2**bits + count) // (2 * count), 2**bits
-        return (steps.to(like.dtype) * (math.tau / per_turn)).repeat_interleave(self.num_ports, dim=-1)
 
     def _nominal_matrix(self, body: Tensor) -> Tensor:
         # The layers behind the first are the same in every slot, so they are multiplied out once.

@@ -77,6 +77,15 @@ class WaveModulator(Modulator):
         """The phases ``[..., K, atoms]`` after the prefix, from the free ones. They are then rounded."""
         return phases
 
+    @property
+    def fits_idft(self) -> bool:
+        """Whether it is fitted to the IDFT. If not, it is designed for :meth:`design_loss`."""
+        return True
+
+    def design_loss(self, matrix: Tensor) -> Tensor:
+        """A loss ``[...]`` of the stack's matrices ``[..., ports, subcarriers · ports]``."""
+        raise InputError(f"{type(self).__name__} must define design_loss, since it is not fitted to the IDFT")
+
     def _body_phases(self, phases: Phases | None, quantize: bool = True) -> Tensor:
         stack, phases = self.stack, self.phases() if phases is None else phases
         free = stack.quantize(phases) if quantize else stack._packed(phases)

@@ -14,6 +14,7 @@ from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.precision import moved_to
 from simtorch.solvers.objectives.operator import FastTrainingLoss, OperatorObjective, nmse, output_gains
 from simtorch.solvers.problems.base import Problem
+from simtorch.solvers.problems.loss import LossProblem
 from simtorch.solvers.tunable import Tunable
 
 
@@ -115,6 +116,29 @@ class ModulatorProblem(FitProblem):
     def export(self) -> None:
         super().export()
         self.modulator.set_beta(self.gains())
+
+
+class CombinerProblem(LossProblem):
+    """Design a modulator for its own loss. Its β is one gain that makes up for the light that it loses."""
+
+    def __init__(self, modulator: WaveModulator, stack: Tunable, phases: Tensor) -> None:
+        modulator.check_linear()
+        super().__init__(stack, modulator.design_loss, phases)
+        self._modulator = modulator
+
+    def export(self) -> None:
+        super().export()
+        self._modulator.set_beta(best_beta(self._modulator))
+
+
+@torch.no_grad()
+def best_beta(modulator: WaveModulator) -> Tensor:
+    """β ``[fitted slots, ports]`` for a modulator's present phases."""
+    body, ideal = modulator.matrix()[modulator.cp_length :], idft_rows(modulator)
+    gains = shared_gains(body, ideal, len(modulator.phases()))
+    if modulator.fits_idft:
+        return gains
+    return torch.ones_like(gains) * ideal.norm() / body.norm().clamp(min=torch.finfo(gains.dtype).tiny ** 0.5)
 
 
 def idft_rows(modulator: WaveModulator) -> Tensor:

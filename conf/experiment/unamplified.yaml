@@ -1,0 +1,10 @@
+# @package _global_
+# A transmitter with no gain in any hop, feed or output: the passive experiment behind a static modulator.
+defaults:
+  - passive
+  - override /sim2: static
+  - _self_
+
+sim2:
+  amplify: false
+  slot_gain: false
