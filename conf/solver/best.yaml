@@ -11,4 +11,4 @@ sim2:
 sim1:
   newton_steps: 400
   rounding: { stages: 11, refits: 2, beam: 32, attempts: 16, damping: 5.0e-4 }
-  annealing: 200
+  annealing: 5000

@@ -15,6 +15,6 @@ sim1:
   quantized_share: 0.25
   newton_steps: 60
   rounding: { stages: 6, refits: 1, beam: 8, attempts: 1, damping: 1.0e-3 }
-  annealing: 40
+  annealing: 500
   sweeps: 3
 combiner: { steps: 1500, learning_rate: 0.3, quantized_share: 1.0, newton_steps: 0, rounding: null, annealing: 0, sweeps: 0 } # for sim2=static

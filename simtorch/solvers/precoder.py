@@ -18,7 +18,7 @@ from simtorch.solvers.solve import solve, solving
 from simtorch.solvers.tunable import Tunable
 from simtorch.values import takes_configs
 
-SURROGATE_RECIPE = replace(PRECODER_RECIPE, steps=500)
+SURROGATE_RECIPE = replace(PRECODER_RECIPE, steps=500, quantized_share=0.25)
 # At three bits or fewer, chance in the rounding outweighs what power loading gains.
 _CHANCY_COARSENESS = 8
 

@@ -15,7 +15,7 @@ from simtorch.solvers.layerwise import PaperRecipe, solve_layerwise
 from simtorch.solvers.objectives.base import better
 from simtorch.solvers.problems.base import Problem
 from simtorch.solvers.recipe import Recipe
-from simtorch.solvers.stages.ebcd import anneal, ebcd
+from simtorch.solvers.stages.ebcd import ebcd
 from simtorch.solvers.stages.newton import Advance, ignore_progress
 from simtorch.solvers.stages.rounding import Rounding, round_with_feedback
 
@@ -89,12 +89,9 @@ class Sweep(Stage):
             return
         objective = problem.objective()
         if self.annealing and problem.stack.coarseness >= _ANNEALED_COARSENESS:
-            start, generator = (
-                ebcd(objective, problem.phases, self.sweeps),
-                torch.Generator().manual_seed(seed),
-            )
-            problem.move_to(anneal(objective, start, self.annealing, generator, advance))
-            advance = ignore_progress
+            problem.move_to(ebcd(objective, problem.phases, self.sweeps))
+            problem.anneal(self.annealing, torch.Generator().manual_seed(seed), advance)
+            objective, advance = problem.objective(), ignore_progress
         problem.move_to(ebcd(objective, problem.phases, self.sweeps, advance))
 
 

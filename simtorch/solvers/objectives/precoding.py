@@ -11,8 +11,9 @@ from simtorch.link.power import fp_auxiliaries
 from simtorch.link.rate import Link
 from simtorch.nn.cuts import Cut
 from simtorch.solvers.objectives.base import QuadraticObjective
-from simtorch.solvers.objectives.moves import ChargedMoves, MatrixMoves, Moves
+from simtorch.solvers.objectives.moves import ChargedMoves, Moves
 from simtorch.solvers.objectives.quadratic import Quadratic
+from simtorch.solvers.objectives.rates import RateMoves
 from simtorch.solvers.tunable import Tunable
 
 
@@ -84,25 +85,29 @@ class PrecoderObjective(QuadraticObjective):
         return -self.link.sum_rate(self.matrix(phases), self.loading).unsqueeze(-1)
 
     def _gains(self, matrix: Tensor) -> Gains:
-        return self._received_gains(self.link.effective_channel() @ matrix)
-
-    def _received_gains(self, received: Tensor) -> Gains:
         """The gains within each subcarrier, with ICI plus noise held at ``outside``."""
-        return Gains(*within_branches(received), None, self.outside, self.outside, self.link.stream_weights())
+        desired, mui = within_branches(self.link.effective_channel() @ matrix)
+        return Gains(desired, mui, None, self.outside, self.outside, self.link.stream_weights())
 
-    def _rate_loss(self, received: Tensor) -> Tensor:
-        return -self._received_gains(received).nats(self.loading).sum(-1)
+    def _rate_terms(self, matrix: Tensor, cut: Cut) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The arguments of :class:`RateMoves`."""
+        channel, root = self.link.effective_channel(), self.loading.sqrt().unsqueeze(-2)
+        received = channel @ self.precoder(matrix) * root
+        before = self.precoder(cut.before).mT * root.mT
+        reach = (channel @ self.precoder(cut.after)).unsqueeze(-2) * before.unsqueeze(-3)
+        weights = self.link.stream_weights() * torch.ones_like(self.outside)
+        return received, reach, self.outside, weights
 
     def _charge(self, matrix: Tensor) -> Quadratic:
         linear = torch.zeros_like(self.link.effective_channel().mH) if self.subsidy is None else self.subsidy
         return Quadratic(self.price, linear, self.loading)
 
     def moves(self, matrix: Tensor, cut: Cut) -> Moves:
-        channel = self.link.effective_channel()
-        seen = Cut(channel @ cut.after, cut.before)
-        return ChargedMoves(
-            MatrixMoves(self._rate_loss, channel @ matrix, seen), self._charge(matrix), matrix, cut
+        received, reach, outside, weights = self._rate_terms(matrix, cut)
+        alone = RateMoves(
+            received.unsqueeze(-3), reach.unsqueeze(-4), outside.unsqueeze(-2), weights.unsqueeze(-2)
         )
+        return ChargedMoves(alone, self._charge(matrix), matrix, cut)
 
     def matrix_loss(self, matrix: Tensor) -> Tensor:
         charge = (matrix.conj() * (self.price @ matrix)).real.sum(-2) * self.loading
@@ -149,11 +154,6 @@ class SharedPrecoderObjective(PrecoderObjective):
         return super().absorbed(*(self.precoder(each) for each in (matrix, after, before))).flatten(-3, -2)
 
     def moves(self, matrix: Tensor, cut: Cut) -> Moves:
-        channel = self.link.effective_channel()
-
-        def loss(received: Tensor) -> Tensor:
-            return self._rate_loss(received.unflatten(-2, channel.shape[-3:-1])).sum(-1)
-
-        rows = channel.flatten(-3, -2)
-        seen = MatrixMoves(loss, rows @ matrix, Cut(rows @ cut.after, cut.before))
-        return ChargedMoves(seen, self._charge(matrix).summed(), matrix, cut)
+        return ChargedMoves(
+            RateMoves(*self._rate_terms(matrix, cut)), self._charge(matrix).summed(), matrix, cut
+        )

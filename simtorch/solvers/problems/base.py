@@ -12,6 +12,7 @@ from torch import Tensor
 from simtorch.errors import DivergenceError, check_count
 from simtorch.nn.precision import moved_to
 from simtorch.solvers.objectives.base import Objective
+from simtorch.solvers.stages.ebcd import anneal
 from simtorch.solvers.stages.newton import Advance, ignore_progress, polish
 from simtorch.solvers.tunable import Tunable
 
@@ -68,6 +69,10 @@ class Problem(ABC):
     def polish(self, steps: int, advance: Advance = ignore_progress) -> None:
         """Take Gauss–Newton steps on the continuous phases."""
         self.move_to(polish(self.objective(), self.phases, steps, advance))
+
+    def anneal(self, sweeps: int, generator: torch.Generator, advance: Advance = ignore_progress) -> None:
+        """Sweep the rounded phases with noise that fades. No design ends worse than it starts."""
+        self.move_to(anneal(self.objective(), self.phases, sweeps, generator, advance))
 
     def alternate(self) -> None:
         """Take one step in the variables that are not phases, where they are not functions of the phases."""

@@ -25,6 +25,7 @@ from simtorch.nn.stack import MetasurfaceStack
 from simtorch.solvers.objectives.precoding import PrecoderObjective, SharedPrecoderObjective, fp_surrogate
 from simtorch.solvers.problems.base import Problem
 from simtorch.solvers.recipe import Recipe
+from simtorch.solvers.stages.ebcd import search_stack
 from simtorch.solvers.stages.newton import (
     Advance,
     ignore_progress,
@@ -36,7 +37,14 @@ from simtorch.solvers.stages.newton import (
 from simtorch.solvers.stages.rounding import Rounding
 from simtorch.solvers.tunable import Tunable
 
-PRECODER_RECIPE = Recipe(steps=0, newton_steps=60, rounding=Rounding(stages=6, beam=8), sweeps=3)
+PRECODER_RECIPE = Recipe(
+    steps=0,
+    quantized_share=1.0,
+    newton_steps=60,
+    rounding=Rounding(stages=6, beam=8),
+    annealing=500,
+    sweeps=3,
+)
 TRACKING_RECIPE = Recipe(
     steps=0, newton_steps=6, rounding=Rounding(stages=2, refits=0, beam=1), annealing=0, sweeps=0
 )
@@ -45,6 +53,9 @@ TRACKING_RECIPE = Recipe(
 _FIRST_SNR, _LAST_SNR = 3.0, 1e4
 # The parts of Adam's steps that are such a warm-up, and over which the power kept for every stream fades.
 _ADAM_WARMUP, _ADAM_RESERVE = 0.5, 0.7
+# An anneal's first temperature at two bits, as a share of a problem's rate, and the part left at its end.
+_FIRST_HEAT, _COOLING = 0.03, 0.25
+_COLD_SWEEPS = 3
 # So many Adam steps make a second warm-up needless.
 _WARM_ADAM_STEPS = 200
 
@@ -210,6 +221,23 @@ class PrecoderProblem(Problem):
     @property
     def _is_warm(self) -> bool:
         return bool(self.others["warm"] or self.others["adam_steps"] >= _WARM_ADAM_STEPS)
+
+    @torch.no_grad()
+    def anneal(self, sweeps: int, generator: torch.Generator, advance: Advance = ignore_progress) -> None:
+        """Draw each atom's state on the exact rate, ever colder, while the loading follows."""
+        self.settle()
+        nats = self._gains(True).nats(self.loading).sum(-1)
+        unit = nats.sum(-1) if self.is_shared else nats.mean(-1, keepdim=True)
+        trial, first = self.fork(), _FIRST_HEAT * self.stack.coarseness / 16
+        for sweep in range(sweeps + _COLD_SWEEPS):
+            done, gains = min(1.0, sweep / sweeps), trial._gains(True)
+            trial.loading = trial._next_loading(gains)
+            objective = self._kind.at(self.stack, self.link, gains, trial._with_reserve(gains, 1 - done))
+            heat = unit * first * _COOLING**done
+            trial.move_to(search_stack(objective, trial.phases, heat, generator if done < 1 else None))
+            advance(1 / (sweeps + _COLD_SWEEPS))
+        trial.settle()
+        self.adopt(trial)
 
     def adopt(self, rival: Self, quantize: bool = True) -> Tensor:
         """Take those designs of ``rival`` that have the higher rate. Returns which they are."""

@@ -109,28 +109,42 @@ def _on_quadratic(objective: Objective) -> bool:
     return objective.sweeps_quadratic and not objective.stack.cascade.reflects
 
 
+def search_stack(
+    objective: Objective, phases: Tensor, heat: Tensor | float = 0.0, generator: torch.Generator | None = None
+) -> Tensor:
+    """One sweep of :func:`search_layer` over every layer, with the objective as it is anchored."""
+    stack = objective.stack
+    pieces, factors = list(stack.split(phases)), stack.transmissions(phases, quantize=False)
+    for index, cut in enumerate(stack.cuts(factors)):
+        layer, matrix = stack.layers[index], cut.matrix(factors[index])
+        moves = (
+            LoopMoves(objective.matrix_loss, matrix, cut)
+            if isinstance(cut, LoopCut)
+            else objective.moves(matrix, cut)
+        )
+        pieces[index] = search_layer(layer, pieces[index], moves, heat, generator)
+        factors[index] = layer.response(pieces[index])
+    return torch.cat(pieces, -1)
+
+
 def _sweep_stack(
     objective: Objective, phases: Tensor, heat: float = 0.0, generator: torch.Generator | None = None
 ) -> Tensor:
     """One sweep over every layer: on the objective's quadratic where that serves, else on the loss itself."""
+    if not _on_quadratic(objective):
+        return search_stack(objective.anchored(objective.matrix(phases)), phases, heat, generator)
     stack = objective.stack
     pieces, factors = list(stack.split(phases)), stack.transmissions(phases, quantize=False)
     jitters: Any = [None] * len(pieces)
-    if generator is not None and _on_quadratic(objective):
+    if generator is not None:
         noise = torch.randn(phases.shape, generator=generator, dtype=torch.complex64, device=generator.device)
         size = heat * _HEAT * (stack.coarseness / 32) ** 2
         jitters = (size * moved_to(noise, factors[0])).split(stack.layer_sizes, -1)
     for index, cut in enumerate(stack.cuts(factors)):
         layer, matrix = stack.layers[index], cut.matrix(factors[index])
-        anchored = objective.anchored(matrix)
-        if isinstance(cut, LoopCut):
-            pieces[index] = search_layer(
-                layer, pieces[index], LoopMoves(anchored.matrix_loss, matrix, cut), heat, generator
-            )
-        elif _on_quadratic(objective):
-            pieces[index] = sweep_layer(layer, pieces[index], anchored.quadratic(matrix), cut, jitters[index])
-        else:
-            pieces[index] = search_layer(layer, pieces[index], anchored.moves(matrix, cut), heat, generator)
+        assert isinstance(cut, Cut)
+        quadratic = objective.anchored(matrix).quadratic(matrix)
+        pieces[index] = sweep_layer(layer, pieces[index], quadratic, cut, jitters[index])
         factors[index] = layer.response(pieces[index])
     return torch.cat(pieces, -1)
 

@@ -17,7 +17,7 @@ def search_layer(
     layer: MetasurfaceLayer,
     phase: Tensor,
     moves: Moves,
-    heat: float = 0.0,
+    heat: Tensor | float = 0.0,
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """One sweep over a layer's ``phase`` ``[..., atoms]``. Returns the new phases.
@@ -25,8 +25,8 @@ def search_layer(
     As in :func:`sweep_atoms`, a block is tried at once and each problem jumps to its next atom that changes.
 
     Args:
-        heat: With a ``generator``, states are drawn with Boltzmann's odds at this temperature. Its unit is
-            the median rise of the loss among the atoms' best other states.
+        heat: With a ``generator``, states are drawn with Boltzmann's odds at this temperature. A tensor is in
+            the loss's unit, and a number in that of the median rise among the atoms' best other states.
     """
     options = _states(layer, phase)
     if len(options) == 1:
@@ -34,14 +34,17 @@ def search_layer(
     factors = layer.response(options)
     steps, picks = factors - factors[:1], []
     size = max(1, min(32, _BLOCK_NUMBERS // (steps[:, 0].numel() * moves.cost)))
+    if generator is not None and steps[0, 0].numel() > 4:
+        # In a batch at a temperature, some problem changes at nearly every atom.
+        size = 1
     blocks, luck = [slice(start, start + size) for start in range(0, steps.shape[1], size)], None
     if generator is not None:
-        losses = torch.cat(
-            [moves.losses(block, steps[:, block]) for block in blocks[:: 1 + len(blocks) // 8]], 1
-        )
-        unit = (losses[1:] - losses[:1]).amin(0).abs().nan_to_num(0, 0, 0).median(0).values
+        if not isinstance(heat, Tensor):
+            some = blocks[:: 1 + len(blocks) // 8]
+            losses = torch.cat([moves.losses(block, steps[:, block]) for block in some], 1)
+            heat = heat * (losses[1:] - losses[:1]).amin(0).abs().nan_to_num(0, 0, 0).median(0).values
         draws = torch.empty(steps.shape, dtype=torch.float32, device="cpu").exponential_(generator=generator)
-        luck = -heat * unit * moved_to(draws.log(), phase)
+        luck = -heat * moved_to(draws.log(), phase)
     for block in blocks:
         picks.append(_search_block(moves, block, steps[:, block], None if luck is None else luck[:, block]))
     return options.gather(0, torch.cat(picks).unsqueeze(0))[0].movedim(0, -1)
