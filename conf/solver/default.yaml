@@ -10,9 +10,9 @@ sim2:
   annealing: 40
   sweeps: 10
 sim1:
-  steps: 0 # the Gauss-Newton steps have a warm-up of their own, and end no higher after Adam
+  steps: 0 # the rate ends no higher after Adam; sim1=zf_fitted does gain, and takes 20 steps in place of 0
   learning_rate: 0.3
-  quantized_share: 0.25
+  quantized_share: 1.0
   newton_steps: 60
   rounding: { stages: 6, refits: 1, beam: 8, attempts: 1, damping: 1.0e-3 }
   annealing: 500

@@ -1,5 +1,6 @@
 """The online stage: the precoder and power loading for each channel."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,10 +29,13 @@ from simtorch.reports.board import Board
 from simtorch.settings.limits import realization_groups
 from simtorch.settings.run import RunSettings
 from simtorch.solvers.problems.base import start_phases
+from simtorch.solvers.recipe import Recipe
 from simtorch.training import OperatorFit, PrecoderDesign
 from simtorch.training.base import PhaseTraining
 from simtorch.training.progress import progress_bar
 from simtorch.training.trainer import train
+
+_FIT_STEPS = 20
 
 
 def design_precoders(
@@ -82,6 +86,7 @@ def _design_group(
 
     sim1 = settings.build_sim1(len(link.channel))
     module: PhaseTraining
+    recipe = settings.solver.sim1
     if settings.sim1.kind == "optimized":
         module = PrecoderDesign(sim1, link, loading=settings.loading, seed=settings.seed)
     else:
@@ -89,13 +94,15 @@ def _design_group(
         # A subcarrier that reaches nobody has no precoder to fit, so any target serves.
         target = torch.where(target.abs().amax((-2, -1), keepdim=True) > 0, target, 1)
         module = OperatorFit(sim1.stack, target, scale="global", seed=settings.seed)
+        # Unlike the rate, a fit has no warm-up, and Gauss–Newton steps alone leave it in a poor optimum.
+        recipe = replace(recipe, steps=recipe.steps or _FIT_STEPS) if isinstance(recipe, Recipe) else recipe
     module.phases.detach().copy_(start_phases(module.phases, settings.seed, first))
     if board is not None:
         board.reference = {"zf_sum_rate": float(zero_forcing_rate(link).mean())}
     try:
         train(
             module,
-            settings.solver.sim1,
+            recipe,
             logger=board,
             label="Designing SIM1",
             accelerator=settings.accelerator,
