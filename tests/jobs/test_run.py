@@ -94,7 +94,7 @@ def test_a_run_is_quiet_and_fills_tensorboard_and_its_checkpoints(capsys):
     assert len(printed.out.splitlines()) < 15
     assert f"{metrics['sum_rate']:.2f} bit/s/Hz" in printed.out
     events = EventAccumulator("out/tensorboard/version_0").Reload()
-    assert {"sim2/loss", "sim2/nmse_db", "sim1/loss", "sim1/zf_sum_rate", "sim1/rate_over_zf"} <= set(
+    assert {"sim2/loss", "sim2/nmse_db", "sim1/sum_rate", "sim1/zf_sum_rate", "sim1/rate_over_zf"} <= set(
         events.Tags()["scalars"]
     )
     assert set(events.Tags()["images"]) == {"sim1/phases", "sim2/phases", "sim2/operator"}
@@ -222,7 +222,10 @@ def test_degenerate_channels_give_sensible_results(flaw, variant):
 
 @pytest.mark.parametrize("stage", ["sim1", "sim2"])
 def test_divergence_stops_with_the_best_design_so_far(stage, capsys):
-    assert main(["run", *QUICK, "out=out", f"solver.{stage}.learning_rate=3e38"]) == 1
+    assert (
+        main(["run", *QUICK, "out=out", f"solver.{stage}.steps=20", f"solver.{stage}.learning_rate=3e38"])
+        == 1
+    )
     message = capsys.readouterr().err
     assert "diverged" in message
     assert simtorch.load_modulator(message.split()[-1]).operator().isfinite().all()
