@@ -1,4 +1,4 @@
-"""Print the solver tables of docs/performance.md, and the passive one of docs/robustness.md.
+"""Print the solver tables of docs/performance.md, docs/robustness.md and docs/static.md.
 
 Usage: python scripts/accuracy.py TABLE [key=value ...]
 
@@ -18,6 +18,7 @@ SIZES = [
     "sim2.width=14 sim1.width=14",
 ]
 UNAMPLIFIED = "experiment=passive sim2=fitted sim2.amplify=false"
+LARGE = "sim2=static seed=1 sim2.layers=7 system.subcarriers"
 TABLES = {
     "bits": [
         f"sim1.bits={bits} sim2.bits={bits} solver={solver}"
@@ -33,6 +34,22 @@ TABLES = {
         "experiment=passive sim2=fitted",
         *(f"{UNAMPLIFIED} solver.sim2.throughput_weight={weight}" for weight in ("null", 0.01, 0.1, 0.3)),
         f"{UNAMPLIFIED} solver.sim2.throughput_weight=0.1 power_dbm=8",
+    ],
+    "static": [
+        *(f"sim2=static sim1.bits={bits} seed={seed}" for bits in (6, 2, 1) for seed in (1, 2)),
+        "sim2=static sim1.bits=2 seed=1 solver.sim1.annealing=3000",
+        "sim2=static sim2.ramp_bits=2 seed=1",
+        f"{LARGE}=64 sim2.columns=4 sim2.width=24 sim2.rows=20 sim2.gap_wavelengths=1",
+        f"{LARGE}=256 sim2.columns=8 sim2.width=48 sim2.rows=36 sim2.gap_wavelengths=2 sim2.passive=false",
+    ],
+    "unamplified": [
+        f"experiment=unamplified seed=1 {changes}".strip()
+        for changes in (
+            "",
+            "sim2=fitted sim2.layers=9 sim2.width=10 sim2.gap_wavelengths=0.5",
+            "sim2.gap_wavelengths=0.25",
+            "sim2.gap_wavelengths=0.25 sim1.gap_wavelengths=0.25 sim1.layers=12",
+        )
     ],
     "shift": [f"sim2=shift system.subcarriers={count}" for count in (16, 12, 64, 256)],
 }
@@ -54,9 +71,12 @@ if __name__ == "__main__":
     for row in TABLES[options.table]:
         (seconds, figures), memory = in_new_process(design, [*row.split(), *options.overrides])
         rate = figures["sum_rate"]
+        if "unamplified_wmmse_sum_rate" in figures:
+            figures["wmmse_sum_rate"] = figures["unamplified_wmmse_sum_rate"]
         cells = [
             f"`{row}`",
-            *(f"{figures[name]:.1f}" for name in ("sim2_nmse_db", "sim2_ici_db")),
+            "–" if figures["switching_shifters"] else f"{figures['sim2_nmse_db']:.1f}",
+            "none" if figures["sim2_ici_db"] < -250 else f"{figures['sim2_ici_db']:.1f}",
             f"{rate:.2f}",
             *(f"{rate / figures[name]:.3f}" for name in ("zf_sum_rate", "wmmse_sum_rate")),
             *(f"{figures[name]:.1f}" for name in ("sim1_loss_db", "sim2_loss_db")),

@@ -8,6 +8,7 @@ from literal import HALF, WAVELENGTH
 from simtorch.nn.build import StackSpec
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
+from simtorch.nn.modulators.static import StaticModulator
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
@@ -60,5 +61,6 @@ MODELS = {
     "sim1": (sim1, (SUBCARRIERS, USERS)),
     "sim2": (lambda bits: modulator(SIM2, bits), (SUBCARRIERS, PORTS)),
     "shift": (lambda bits: modulator(ShiftModulator, bits), (SUBCARRIERS, PORTS)),
+    "static": (lambda bits: modulator(StaticModulator, bits), (SUBCARRIERS, PORTS)),
     "transmitter": (lambda bits: transmitter(SIM2, bits), (SUBCARRIERS, USERS)),
 }

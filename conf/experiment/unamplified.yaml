@@ -6,5 +6,8 @@ defaults:
   - _self_
 
 sim2:
+  layers: 8
+  width: 16
+  gap_wavelengths: 0.75
   amplify: false
   slot_gain: false

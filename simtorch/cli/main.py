@@ -11,6 +11,11 @@ from simtorch.errors import DivergenceError, InputError, memory_errors
 COMMANDS = {
     "run": ("jobs.run", "Design the transmitter and score it.", "power_dbm=30 sim2=shift out=outputs/shift"),
     "reproduce": ("studies.reproduce", "Redraw the paper's figures and test its claims.", "scale=quick"),
+    "compare": (
+        "studies.comparison.compare",
+        "Weigh the modulators in rate, parts and energy.",
+        "bits=[2,6]",
+    ),
     "evaluate": ("jobs.evaluate", "Score a saved design on imperfect hardware.", "design=outputs/shift"),
     "export": ("jobs.export", "Write a design's integer codes as CSV and .mat.", "design=outputs/shift"),
 }

@@ -39,7 +39,7 @@ def compute_metrics(design: Design) -> dict[str, Any]:
         "mui_db": decibels(figures["mui"].sum() / signal),
         "ici_db": decibels(figures["ici"].sum() / signal),
     }
-    if not hardware.sim2.slot_gain:
+    if not hardware.sim2.slot_gain and hardware.accounting == "injected":
         # No passive combiner passes more than 1/K of an even load.
         power, noise_power = hardware.power / hardware.system.subcarriers, float(design.arrays["noise_power"])
         links = (

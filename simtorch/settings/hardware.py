@@ -125,6 +125,10 @@ class Modulation(Stack):
         for key in _STATIC_KEYS if self.fits_idft else ():
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise InputError(f"sim2.{key} applies only to sim2=static, and would be ignored")
+        if not (self.is_wave or self.slot_gain):
+            raise InputError(
+                "sim2.slot_gain=false limits β, which sim2=ideal does not have; choose a metasurface"
+            )
         return self
 
     @property

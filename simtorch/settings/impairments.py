@@ -1,7 +1,7 @@
 """The sizes of impairments as the command line spells them, for scoring and for robust training."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, create_model
 
@@ -18,6 +18,11 @@ class ImpairmentSettings(Settings):
     if TYPE_CHECKING:
 
         def __getattr__(self, key: str) -> float: ...
+
+    @classmethod
+    def of(cls, **sizes: float) -> Self:
+        """These sizes, and zero for the others."""
+        return cls.model_validate(sizes)
 
     def active(self) -> Iterator[tuple[str, Kind]]:
         """The keys that are not zero."""

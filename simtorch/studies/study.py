@@ -25,7 +25,7 @@ class Study:
     @classmethod
     def prepare(cls, settings: StudySettings) -> Self:
         """Check every point. A warning that many of them share is given once."""
-        variations = Variations(settings)
+        variations = Variations(settings, settings.scale.effort)
         with warnings.catch_warnings(record=True) as caught:
             num_channels = len(Job.prepare(variations.apply({})).channel)
             sweeps = {

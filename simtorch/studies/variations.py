@@ -11,16 +11,18 @@ from simtorch.settings.channels import FileChannel
 from simtorch.settings.config import compose
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import dotted, parse
-from simtorch.studies.settings import StudySettings
 
 _GROUPS = ("system", "sim1", "sim2", "solver", "channel")
 
 
 class Variations:
-    """Applies changes, written as the keys and group choices of ``simtorch run``, to a study's settings."""
+    """Applies changes, written as the keys and group choices of ``simtorch run``, to a study's settings.
 
-    def __init__(self, study: StudySettings) -> None:
-        self._study = study
+    ``effort`` scales the solvers' steps or rounds.
+    """
+
+    def __init__(self, study: RunSettings, effort: float = 1.0) -> None:
+        self._study, self._effort = study, effort
         # A cell table is read again from its path, which a point may change.
         tables: dict[str, Any] = {name: {"cell": {"table"}} for name in ("sim1", "sim2")}
         self._base = study.model_dump(mode="json", include=set(RunSettings.model_fields), exclude=tables)
@@ -50,7 +52,7 @@ class Variations:
         effort = "rounds" if settings.solver.kind == "paper" else "steps"
         for stage in ("sim1", "sim2"):
             count = getattr(getattr(settings.solver, stage), effort)
-            values["solver"][stage][effort] = math.ceil(round(count * self._study.scale.effort, 6))
+            values["solver"][stage][effort] = math.ceil(round(count * self._effort, 6))
         return parse(RunSettings, values)
 
     def _choose(self, values: dict[str, Any], group: str, option: object) -> None:
@@ -59,6 +61,7 @@ class Variations:
             values[group]["kind"] = option
             if group == "sim2" and option != "static":
                 values[group] |= {"ramp_bits": None, "columns": 1, "rows": None}
+                values[group]["slot_gain"] |= option == "ideal"
         elif (group, option) != ("channel", values["channel"]["kind"]):
             override = f"{group}={option}"
             if override not in self._options:

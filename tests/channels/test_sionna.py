@@ -167,3 +167,11 @@ def test_the_code_fills_in_a_subcarrier_that_a_transmitter_leaves_dark(dtype):
 def test_a_code_that_does_not_exist_is_refused():
     with pytest.raises(InputError, match=r"code_rate=0.05"):
         coded_link(torch.clone, normal(1, 1, 1, 1), [1.0], **LINK, code_rate=0.05)
+
+
+def test_each_receiver_starts_at_its_own_first_tap(phy):
+    taps = normal(1, 2, 2, 3)
+    late = torch.zeros(1, 9, 2, 3, dtype=taps.dtype)
+    late[:, 4:6, 0], late[:, 7:, 1] = taps[:, :, 0], taps[:, :, 1]
+    transmitter = zf_transmitter(frequency_response(taps, 8), 1, 1)
+    assert coded_link(transmitter, late, [1e-9], **LINK, num_codewords=1).uncoded_ber.max() == 0

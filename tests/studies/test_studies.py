@@ -206,7 +206,7 @@ def test_figures_share_points_and_keys_cover_what_matters():
 
 
 def test_a_point_follows_the_study_except_where_it_differs():
-    variations = Variations(settings("sim2.layers=4", "solver.sim1.rounds=50", "scale.effort=0.1"))
+    variations = Variations(settings("sim2.layers=4", "solver.sim1.rounds=50"), effort=0.1)
     point = variations.apply({"solver": {"sim2": {"rounds": 70}}, "sim2": "shift", "seed": 3})
     assert (point.sim2.kind, point.sim2.layers, point.sim2.seed) == ("shift", 4, 3)
     assert (point.solver.sim1.rounds, point.solver.sim2.rounds) == (5, 7)

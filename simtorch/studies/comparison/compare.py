@@ -1,0 +1,131 @@
+"""The command: check every design, make those that the store lacks, and write the results."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from simtorch.designs.design import Design, load_design
+from simtorch.designs.metrics import blocked_notes, largest_hop_gain, rate_notes
+from simtorch.errors import InputError
+from simtorch.files.atomic import home_expanded, locked, write_files, writing
+from simtorch.jobs.job import Job
+from simtorch.jobs.run import design_job, torch_threads
+from simtorch.settings.devices import check_accelerator
+from simtorch.settings.run import RunSettings
+from simtorch.settings.schema import fingerprint, parse
+from simtorch.studies.comparison.energy import PowerModel
+from simtorch.studies.comparison.rows import row_of
+from simtorch.studies.variations import Variations
+
+_BASELINES = {"Digital ZF": "ideal", "Digital WMMSE": "wmmse", "Hybrid": "hybrid"}
+
+
+class ComparisonSettings(RunSettings):
+    """The design that every transmitter starts from, and what to vary."""
+
+    modulators: Annotated[dict[str, dict[str, Any] | None], Field(min_length=1, max_length=6)]
+    bits: Annotated[tuple[int, ...], Field(min_length=1)]
+    widths: tuple[int, ...]
+    phase_noise_deg: Annotated[tuple[Annotated[float, Field(gt=0, le=360)], ...], Field(min_length=1)]
+    draws: Annotated[int, Field(ge=2, le=100_000)]
+    power_model: PowerModel
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A comparison that is ready to start.
+
+    Attributes:
+        jobs: By the transmitter's name, its bits and its width; both ``None`` for a baseline.
+    """
+
+    settings: ComparisonSettings
+    jobs: dict[tuple[str, int | None, int | None], Job]
+    out: Path
+
+
+def check(config: Mapping[str, Any]) -> Comparison:
+    """Refuse a comparison with any design that could not finish."""
+    settings = parse(ComparisonSettings, config)
+    ordered = {
+        key: tuple(sorted(set(getattr(settings, key)))) for key in ("bits", "widths", "phase_noise_deg")
+    }
+    settings = settings.model_copy(update=ordered)
+    variations, own_width = Variations(settings), settings.sim1.width
+    # Its warnings, which every other design would repeat.
+    Job.prepare(variations.apply({}))
+    points = [(bits, own_width) for bits in settings.bits] + [
+        (settings.bits[-1], width) for width in settings.widths
+    ]
+    plans: dict[tuple[str, int | None, int | None], dict[str, Any]] = {}
+    for name, changes in settings.modulators.items():
+        for bits, width in points if changes is not None else ():
+            wider = max(1, settings.sim2.width + width - own_width)
+            sizes = {"sim1.bits": bits, "sim2.bits": bits, "sim1.width": width, "sim2.width": wider}
+            plans[name, bits, width] = sizes | dict(changes or {})
+    for name, kind in _BASELINES.items():
+        plans[name, None, None] = {"sim1": kind, "sim2": "ideal"}
+    with warnings.catch_warnings(action="ignore"):
+        jobs = {key: Job.prepare(variations.apply(changes)) for key, changes in plans.items()}
+    for (name, depth, _), job in jobs.items():
+        stacks = job.settings.sim1, job.settings.sim2
+        if depth is not None and not all(
+            stack.is_wave and stack.bits and stack.cell.table is None for stack in stacks
+        ):
+            raise InputError(
+                f"modulators.{name}: both SIMs must be metasurfaces with bits, and no cell table"
+            )
+    key = fingerprint(settings.influences(), [job.key for job in jobs.values()])
+    out = home_expanded(settings.out or f"outputs/compare-{key[:8]}")
+    with writing(out):
+        for name in ("design.npz", "study.json", *(() if settings.overwrite else ("metrics.json",))):
+            if (out / name).exists():
+                raise InputError(
+                    f"{out} already holds {name}; set another out"
+                    + ", or overwrite=true" * (name == "metrics.json")
+                )
+    return Comparison(settings, jobs, out)
+
+
+def main(config: Mapping[str, Any]) -> None:
+    """Make the comparison that ``config`` describes."""
+    work = check(config)
+    settings, rows, notes = work.settings, [], []
+    check_accelerator(settings.accelerator)
+    # Lightning and Matplotlib take seconds to import, which bad input should not wait for.
+    from simtorch.studies.comparison.outputs import comparison_files, readable_table
+    from simtorch.training.progress import progress_bar
+
+    with (
+        locked(work.out / ".lock", wait=False),
+        torch_threads(settings.threads),
+        progress_bar("Designs") as advance,
+    ):
+        for (name, bits, width), job in work.jobs.items():
+            design = _stored_design(job)
+            figures = row_of(
+                design, settings.power_model, settings.phase_noise_deg, settings.draws, settings.seed
+            )
+            rows.append({"transmitter": name, "bits": bits, "width": width} | figures)
+            if (bits, width) == (settings.bits[-1], settings.sim1.width):
+                notes += [f"{name}: {note}" for note in rate_notes(design, largest_hop_gain(design))]
+            advance(1 / len(work.jobs))
+        files = comparison_files(rows, settings.influences(), [*blocked_notes(design), *notes])
+        write_files({work.out / name: data for name, data in files.items()})
+    print(f"{readable_table(rows).markdown()}\nThe power model's constants are assumptions.")
+    print(f"Files in {work.out}: {', '.join(files)}")
+
+
+def _stored_design(job: Job) -> Design:
+    path = home_expanded(job.settings.store) / "designs" / f"{job.key}.npz"
+    with locked(path.with_suffix(".lock")):
+        try:
+            return load_design(path)
+        except InputError:
+            design = design_job(job)
+            design.save(path)
+            return design
