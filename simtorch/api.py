@@ -29,6 +29,9 @@ from simtorch.link.rate import Link, dbm_to_watts
 from simtorch.link.simulation import simulate
 from simtorch.nn.build import StackSpec
 from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.dipoles import dipole_stack
+from simtorch.nn.scattering import ScatteringHop
+from simtorch.optics.dipoles import dipole_impedance
 from simtorch.nn.hop import Hop, LinearHop
 from simtorch.nn.layer import MetasurfaceLayer, PhaseScreen
 from simtorch.nn.modulators.base import IdealModulator, Modulator
@@ -98,6 +101,9 @@ __all__ = [
     "demodulate",
     "design_transmitter",
     "draw_true_channel",
+    "dipole_impedance",
+    "dipole_stack",
+    "ScatteringHop",
     "evm",
     "fit_modulator",
     "fit_operator",

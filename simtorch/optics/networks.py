@@ -1,0 +1,84 @@
+"""S-matrices: from impedances, from files, and whether they obey physics."""
+
+import re
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError, check_positive
+from simtorch.files.arrays import FilePath, open_file
+from simtorch.files.touchstone import read_touchstone
+
+# Above the rounding of a file with four digits.
+_TOLERANCE = 1e-3
+
+
+def impedance_to_scattering(impedance: Tensor, reference: Tensor) -> Tensor:
+    """S = (z + I)⁻¹·(z − I), for the impedances z in units of each port's real ``reference`` ``[ports]``."""
+    root = reference.sqrt()
+    scaled = impedance / (root.unsqueeze(-1) * root)
+    identity = torch.eye(len(scaled), dtype=scaled.dtype, device=scaled.device)
+    s, failure = torch.linalg.solve_ex(scaled + identity, scaled - identity)
+    if failure:
+        raise InputError("this impedance has no S-matrix: with its ports matched it would oscillate")
+    return s
+
+
+def touchstone_scattering(path: FilePath, frequency: float | None, reference: float | None) -> np.ndarray:
+    """A file's S-matrix at one of its frequencies, for ports of ``reference`` ohms or else the file's own."""
+    for name, value in {"frequency": frequency, "reference": reference}.items():
+        if value is not None:
+            check_positive(name, value)
+    network = read_touchstone(path)
+    with open_file(path) as file:
+        index = _frequency_index(network.frequencies, frequency)
+        s, old = network.s[index], network.reference[index]
+        if not (np.isfinite(s).all() and np.isfinite(old).all() and (old.real > 0).all()):
+            raise InputError("needs finite values, and reference impedances with a positive real part")
+        if reference is None and old.imag.any():
+            raise InputError("has complex reference impedances, which no phase screen matches; give reference")
+        if reference is None or (old == reference).all():
+            return s
+        # Complex references come only from HFSS's comments. They are for travelling waves, unless scikit-rf
+        # wrote the file and says otherwise.
+        stated = re.search(rb"S-parameter uses the (power|pseudo) definition", file.read(1 << 16))
+    from skrf.network import renormalize_s
+
+    definition = stated[1].decode() if stated else "traveling"
+    return renormalize_s(s[None], old[None], reference, "power", definition)[0]  # type: ignore[arg-type]
+
+
+def _frequency_index(frequencies: np.ndarray, wanted: float | None) -> int:
+    held = f"holds {len(frequencies)} frequencies from {frequencies.min():.9g} to {frequencies.max():.9g} Hz"
+    if wanted is None:
+        if len(frequencies) > 1:
+            raise InputError(f"{held}; choose one with frequency")
+        return 0
+    index = int(np.abs(frequencies - wanted).argmin())
+    # A resonance between two samples would make an interpolated network plausible and wrong.
+    if abs(frequencies[index] - wanted) > 1e-6 * wanted:
+        raise InputError(f"{held}, and not {wanted:.9g} Hz; the nearest is {frequencies[index]:.9g} Hz")
+    return index
+
+
+def unphysical(s: Tensor) -> list[str]:
+    """A sentence each if the complex128 ``s`` on the CPU is not passive, or not reciprocal."""
+    faults = []
+    if not _is_lossless(s) and (gain := float(torch.linalg.matrix_norm(s, 2))) > 1 + _TOLERANCE:
+        faults.append(
+            f"is not passive: it returns up to {gain**2:.4g} times the power that enters, so its echoes may "
+            "grow without end. Check its reference impedance and units"
+        )
+    if (skew := float((s - s.mT).norm() / s.norm())) > _TOLERANCE:
+        faults.append(
+            f"is not reciprocal: ‖S − Sᵀ‖ is {skew:.2g} of ‖S‖. Check that S₁₂ is there, and that rows and "
+            "columns have the same order of ports"
+        )
+    return faults
+
+
+def _is_lossless(s: Tensor) -> bool:
+    """Whether SᴴS leaves a random wave as it is, which spares a large network its singular values."""
+    wave = torch.randn(len(s), dtype=s.dtype, device="cpu", generator=torch.Generator().manual_seed(0))
+    return bool((((s @ wave).conj() @ s).conj() - wave).norm() < 1e-9)
