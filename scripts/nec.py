@@ -63,7 +63,7 @@ def nec_hop(source, gap, length, radius, segments):
     ).float()
 
 
-def compare(length, radius, gap, segments=21, channels=CHANNELS):
+def compare(length, radius, gap, segments=21, channels=CHANNELS, noise=1e-3):
     """The relative error of a hop's S, then the mean sum rates of a design."""
     ours = st.dipole_stack(
         FEEDS, ATOMS, LAYERS, gap, 1.0, BITS, batch_shape=(channels,), length=length, radius=radius
@@ -75,7 +75,7 @@ def compare(length, radius, gap, segments=21, channels=CHANNELS):
     )
     generator = torch.Generator().manual_seed(0)
     channel = torch.randn(channels, FEEDS.size, ATOMS.size, dtype=torch.complex64, generator=generator)
-    link, solver = st.Link.narrowband(channel, 1.0, 1e-3, accounting="injected"), st.PrecoderSolver(ours)
+    link, solver = st.Link.narrowband(channel, 1.0, noise, accounting="injected"), st.PrecoderSolver(ours)
     promised = solver.solve(link)
     kept = link.sum_rate(theirs.matrix(ours.quantize()), solver.power_loading)
     error = (ours[2].s - other.s).norm() / other.s.norm()
@@ -90,8 +90,10 @@ if __name__ == "__main__":
         parser.error("--segments must be odd and at least 3, so that one is in the middle")
     if not shutil.which("nec2c"):
         parser.exit(2, "error: nec2c is not installed; on Debian or Ubuntu run: apt-get install nec2c\n")
-    print("| Length | Radius | Gap | Error of S | Rate on our model | On NEC's |\n" + "|---" * 6 + "|")
+    print("| Length | Radius | Gap | Error of S | Ours → NEC, 30 dB | Ours → NEC, 60 dB |\n" + "|---" * 6 + "|")
     for case in CASES:
         error, promised, kept = compare(*case, segments)
+        _, promised_high, kept_high = compare(*case, segments, noise=1e-6)
+        rates = f"{promised:.1f} → {kept:.1f} | {promised_high:.1f} → {kept_high:.1f}"
         sizes = " | ".join(f"{size:g}λ" for size in case)
-        print(f"| {sizes} | {100 * error:.1f} % | {promised:.2f} | {kept:.2f} |", flush=True)
+        print(f"| {sizes} | {100 * error:.1f} % | {rates} |", flush=True)

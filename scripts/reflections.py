@@ -40,7 +40,7 @@ def rates(gap, channels):
     return {
         "Designed on the exact network": st.PrecoderSolver(exact).solve(link),
         "Designed without reflections": kept,
-        "What that design promised": promised,
+        "Designed without reflections: as promised": promised,
         "Designed on the diffraction kernel": design(kernels)[1],
     }
 
