@@ -83,14 +83,18 @@ def compare(length, radius, gap, segments=21, channels=CHANNELS, noise=1e-3):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--segments", type=int, default=21, help="of each wire; an odd number")
     segments = parser.parse_args().segments
     if segments < 3 or segments % 2 == 0:
         parser.error("--segments must be odd and at least 3, so that one is in the middle")
     if not shutil.which("nec2c"):
         parser.exit(2, "error: nec2c is not installed; on Debian or Ubuntu run: apt-get install nec2c\n")
-    print("| Length | Radius | Gap | Error of S | Ours → NEC, 30 dB | Ours → NEC, 60 dB |\n" + "|---" * 6 + "|")
+    print(
+        "| Length | Radius | Gap | Error of S | Ours → NEC, 30 dB | Ours → NEC, 60 dB |\n" + "|---" * 6 + "|"
+    )
     for case in CASES:
         error, promised, kept = compare(*case, segments)
         _, promised_high, kept_high = compare(*case, segments, noise=1e-6)

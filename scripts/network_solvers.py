@@ -19,7 +19,9 @@ class Trial:
     def __init__(self, solver, bits, atoms=ATOMS, channels=8, recipe=None, seed=0):
         self.solver, self.bits, self.atoms, self.recipe = solver, bits, atoms, recipe
         generator = torch.Generator().manual_seed(seed)
-        self.target = torch.randn(channels, atoms.size, FEEDS.size, dtype=torch.complex64, generator=generator)
+        self.target = torch.randn(
+            channels, atoms.size, FEEDS.size, dtype=torch.complex64, generator=generator
+        )
         self.link = st.Link.narrowband(self.target.mT, 1.0, 1e-3, accounting="injected")
 
     def stack(self, batched=True):

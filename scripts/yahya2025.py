@@ -31,7 +31,9 @@ def impedance(layers):
 
 def build(hop, layers, batch_shape=()):
     """Phase screens with ``hop`` between each pair, in double precision."""
-    screens = [st.PhaseScreen(st.Grid(hop.num_inputs, 1, 1.0), batch_shape=batch_shape) for _ in range(layers)]
+    screens = [
+        st.PhaseScreen(st.Grid(hop.num_inputs, 1, 1.0), batch_shape=batch_shape) for _ in range(layers)
+    ]
     return st.MetasurfaceStack(*[part for screen in screens for part in (hop, screen)][1:]).double()
 
 
@@ -65,7 +67,9 @@ def errors(data):
         "scattering": st.ScatteringHop.from_impedance(data["impedance"], REFERENCE).s,
         "response": response(data, stack.matrix(torch.tensor(data["phases"]).flatten()), -1),
     }
-    return {name: abs(ours[name].detach().numpy() - data[name]).max() / abs(data[name]).max() for name in ours}
+    return {
+        name: abs(ours[name].detach().numpy() - data[name]).max() / abs(data[name]).max() for name in ours
+    }
 
 
 def compare(data, steps):
@@ -80,7 +84,9 @@ def compare(data, steps):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("path", metavar="NPZ_PATH", help="their data")
     parser.add_argument("--steps", type=int, default=1000, help="Adam steps")
     arguments = parser.parse_args()

@@ -30,8 +30,6 @@ from simtorch.link.simulation import simulate
 from simtorch.nn.build import StackSpec
 from simtorch.nn.diffraction import Diffraction
 from simtorch.nn.dipoles import dipole_stack
-from simtorch.nn.scattering import ScatteringHop
-from simtorch.optics.dipoles import dipole_impedance
 from simtorch.nn.hop import Hop, LinearHop
 from simtorch.nn.layer import MetasurfaceLayer, PhaseScreen
 from simtorch.nn.modulators.base import IdealModulator, Modulator
@@ -40,10 +38,12 @@ from simtorch.nn.modulators.sim2 import SIM2, ShiftModulator
 from simtorch.nn.modulators.static import StaticModulator
 from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.quantizer import PhaseQuantizer
+from simtorch.nn.scattering import ScatteringHop
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
 from simtorch.optics.cells import Codebook, UnitCell
+from simtorch.optics.dipoles import dipole_impedance
 from simtorch.optics.grid import Grid
 from simtorch.solvers.fit import FitResult, fit_modulator, fit_operator
 from simtorch.solvers.layerwise import PaperRecipe
@@ -84,6 +84,7 @@ __all__ = [
     "PrecoderSolver",
     "Recipe",
     "Rounding",
+    "ScatteringHop",
     "ShiftModulator",
     "StackSpec",
     "StaticModulator",
@@ -100,10 +101,9 @@ __all__ = [
     "dbm_to_watts",
     "demodulate",
     "design_transmitter",
-    "draw_true_channel",
     "dipole_impedance",
     "dipole_stack",
-    "ScatteringHop",
+    "draw_true_channel",
     "evm",
     "fit_modulator",
     "fit_operator",

@@ -51,7 +51,7 @@ def blocks_of(stack):
     """Each hop and screen as (S-matrix, near ports, whether it is a screen)."""
 
     def one_way(matrix):
-        far, near = matrix.shape
+        near = matrix.shape[1]
         return torch.block_diag(matrix.mT, matrix).roll(near, 1), near
 
     for part in stack.parts():
@@ -76,4 +76,6 @@ def solved(stack):
         far_ports.append(torch.arange(start + near, start + len(block)))
         start += len(block)
     waves = torch.linalg.solve(torch.eye(len(s)) - s @ joints, s[:, : blocks[0][1]])
-    return waves[far_ports[-1]], [waves[far] for far, block in zip(far_ports, blocks, strict=True) if block[2]]
+    return waves[far_ports[-1]], [
+        waves[far] for far, block in zip(far_ports, blocks, strict=True) if block[2]
+    ]

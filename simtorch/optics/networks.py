@@ -37,7 +37,9 @@ def touchstone_scattering(path: FilePath, frequency: float | None, reference: fl
         if not (np.isfinite(s).all() and np.isfinite(old).all() and (old.real > 0).all()):
             raise InputError("needs finite values, and reference impedances with a positive real part")
         if reference is None and old.imag.any():
-            raise InputError("has complex reference impedances, which no phase screen matches; give reference")
+            raise InputError(
+                "has complex reference impedances, which no phase screen matches; give reference"
+            )
         if reference is None or (old == reference).all():
             return s
         # Complex references come only from HFSS's comments. They are for travelling waves, unless scikit-rf
@@ -46,7 +48,7 @@ def touchstone_scattering(path: FilePath, frequency: float | None, reference: fl
     from skrf.network import renormalize_s
 
     definition = stated[1].decode() if stated else "traveling"
-    return renormalize_s(s[None], old[None], reference, "power", definition)[0]  # type: ignore[arg-type]
+    return renormalize_s(s[None], old[None], reference, "power", definition)[0]
 
 
 def _frequency_index(frequencies: np.ndarray, wanted: float | None) -> int:

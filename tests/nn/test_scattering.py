@@ -24,7 +24,9 @@ def test_matrix_forward_fields_and_gradient_match_a_direct_solve(kind):
     assert_close(stack.matrix(), matrix)
     assert_close(stack(field), field @ matrix.mT)
     assert_close(stack.fields(field), [field @ waves.mT for waves in behind])
-    slopes = [torch.autograd.grad(each.real.sum(), [*stack.parameters()]) for each in (stack.matrix(), matrix)]
+    slopes = [
+        torch.autograd.grad(each.real.sum(), [*stack.parameters()]) for each in (stack.matrix(), matrix)
+    ]
     assert_close(*slopes)
 
 
