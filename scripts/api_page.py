@@ -31,6 +31,7 @@ INTERNAL = {
     *("assumes_convention", "check_convention"),
     *("reached", "covered", "loaded", "at_tones", "tone_frequencies"),
     *("detached", "select", "with_coupling", "stream_weights"),
+    *("tunable", "update_model", "configure_callbacks"),
     *("build_problem", "arguments", "export", "finish", "record", "configure_optimizers", "train_dataloader"),
     *("setup", "training_step", "on_train_epoch_end", "on_train_end", "state_dict"),
     *("on_save_checkpoint", "on_load_checkpoint"),

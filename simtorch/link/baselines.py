@@ -74,8 +74,10 @@ def wmmse(link: Link, steps: int = 100) -> tuple[Tensor, Tensor]:
         beams = beams.nan_to_num(0, 0, 0)
         norms = torch.linalg.vector_norm(beams, dim=(-3, -2, -1), keepdim=True)
         beams = beams / torch.where(norms > 0, norms, 1)
-    rates = link.sum_rate(beams, ones)[..., None, None, None]
-    beams = torch.where(rates[0] > rates[1], beams[0], beams[1])
+    # At a very high SNR, single precision can lose more to rounding than the steps gain.
+    beams = torch.cat([beams.flip(0), forced.unsqueeze(0)])
+    best = link.sum_rate(beams, ones).argmax(0, keepdim=True)
+    beams = beams.take_along_dim(best[..., None, None, None], 0)[0]
     return _unit_columns(beams), abs2(beams).sum(-2)
 
 

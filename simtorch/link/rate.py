@@ -189,11 +189,12 @@ class Link:
                 f"expected a precoder [..., subcarriers, ports, users] ending in "
                 f"{[self.num_ports, self.num_users]}, got {shape}"
             )
-        if len(own) > 3 and own[-3] == 1 and shape[:-2] == own[:-3] and shape[-3] > 1:
+        remedy = "for one matrix on all subcarriers pass precoder.unsqueeze(-3), or use Link.narrowband"
+        if len(shape) > 2 and shape[-3] > 1 and own[-3] not in (1, shape[-3]):
+            raise InputError(f"the precoder {shape} does not have the link's {own[-3]} subcarriers; {remedy}")
+        if len(own) > 3 and shape[:-2] == own[:-3] and shape[-3] > 1:
             warnings.warn(
-                f"the precoder's axis of {shape[-3]} is read as subcarriers; if it is the realisations, "
-                "use Link.narrowband, or precoder.unsqueeze(-3)",
-                stacklevel=4,
+                f"the precoder's axis of {shape[-3]} is read as subcarriers; {remedy}", stacklevel=4
             )
         if not precoder.is_complex():
             precoder = precoder.to(working_dtype(precoder.dtype).to_complex())

@@ -9,6 +9,7 @@ from simtorch.channels import timing
 from simtorch.errors import InputError, check_positive
 from simtorch.link.ofdm import apply_taps, demodulate
 from simtorch.link.rate import abs2, spectral_efficiency
+from simtorch.nn.hop import as_tensor
 from simtorch.nn.phases import Phases
 from simtorch.nn.transmitter import Transmitter
 
@@ -52,6 +53,7 @@ def simulate(
         synchronize: Time each user's receiver to its own channel, which takes out the time of flight.
             Otherwise every receiver starts its block at delay 0.
     """
+    channel = as_tensor("channel", channel)
     check_positive("noise_power", noise_power)
     if power is not None:
         check_positive("power", power)

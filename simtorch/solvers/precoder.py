@@ -53,6 +53,7 @@ class PrecoderSolver:
         self._recipe, self._tracking = recipe, tracking
         self._loading, self._seed = loading, seed
         self._problem: PrecoderProblem | None = None
+        self._exported: dict[str, Tensor] = {}
 
     def solve(self, link: Link) -> Tensor:
         """Design from a cold start. Returns the rounded design's sum rate ``[...]``, bit/s/Hz."""
@@ -84,6 +85,10 @@ class PrecoderSolver:
             if last is not None and (last.stack.layers, last.phases.shape, last.loading.shape) == layout:
                 problem.restore(last.state())
                 continuous = solve(problem, self._tracking or problem.tracking_recipe(), self._seed)
+                # A short search can end below the design that is already there.
+                if problem.adopt(problem.fork(self._exported)).any():
+                    problem.settle()
+                    problem.export()
             else:
                 continuous = self._solve_cold(problem)
                 if (
@@ -95,7 +100,7 @@ class PrecoderSolver:
                     problem.adopt(rival)
                     problem.settle()
                     problem.export()
-            rates = problem.rates()
+            rates, self._exported = problem.rates(), problem.state()
             # The next block starts from the phases before rounding, which lie nearer its optimum.
             problem.move_to(continuous)
         self._problem = problem

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from simtorch.errors import InputError, check_count
 from simtorch.nn.precision import WaveModule
 from simtorch.solvers.descent import adam, prepare_step
-from simtorch.solvers.problems.base import Guard, Problem
+from simtorch.solvers.problems.base import Guard, Problem, start_phases
 from simtorch.solvers.recipe import Recipe
 from simtorch.solvers.solve import Stage, solving
+from simtorch.solvers.tunable import Tunable
 from simtorch.training import checkpoints
 from simtorch.training.progress import progress_bar
 from simtorch.values import takes_configs
@@ -37,6 +38,13 @@ class StageCallback(Callback):
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         pl_module.finish()
+
+
+class _KeepDesign(Callback):
+    """Writes the best design into the model when training fails, before any checkpoint of that moment."""
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        pl_module.update_model()
 
 
 class Batches(Sequence[int]):
@@ -73,6 +81,7 @@ class PhaseTraining(LightningModule, WaveModule):
 
     problem: Problem
     steps_per_batch = 1
+    warm_start = False
 
     @takes_configs
     def __init__(self, phases: Tensor, recipe: Recipe, seed: int) -> None:
@@ -86,6 +95,11 @@ class PhaseTraining(LightningModule, WaveModule):
         self.history: list[float] = []
         self._steps_done, self._resumed, self._unsaved = 0, False, False
         self._designs: dict[str, Any] = {}
+        self._model_is_behind = False
+
+    def tunable(self) -> Tunable:
+        """The model's layers that are to be designed."""
+        raise NotImplementedError
 
     def build_problem(self) -> Problem:
         """The problem whose working phases are this module's parameter."""
@@ -104,16 +118,52 @@ class PhaseTraining(LightningModule, WaveModule):
             raise InputError(f"min_steps is more than the recipe's {self.recipe.steps} steps")
         # By now the Trainer has settled the device and the precision.
         with solving(self.phases):
+            present = self.tunable().phases()
+            if present.shape != self.phases.shape:
+                self._start_afresh("other frozen layers")
+                self.phases.data = start_phases(present, self.seed)
+            if self.warm_start and not self._designs:
+                self.phases.data = present.clone()
             self.problem = self.build_problem()
+            if self._designs and not self._is_same_problem():
+                self._start_afresh("another target, link or loss")
         self._guard = Guard(self.problem)
         if "working" in self._designs:
             self.problem.restore(self._designs["working"])
             self._guard.best, self._guard.state = self._designs["best_metric"], self._designs["best"]
+            # Measuring has put working values into any extra tensors.
+            self._model_is_behind = True
+            self.update_model()
+        elif self.warm_start:
+            self._guard.check(self.problem.measure())
         if not (self._resumed and self._steps_done >= self.recipe.steps):
             self._designs.pop("finished", None)
             del self.history[self._steps_done :]
         self._resumed, self._optimizer = False, adam(self.problem)
         return self._optimizer
+
+    def _is_same_problem(self) -> bool:
+        """Whether the best design so far still has the figure that it had."""
+        best = self._designs["best"]
+        if [value.shape for value in best.values()] != [
+            value.shape for value in self.problem.state().values()
+        ]:
+            return False
+        figures = self.problem.fork(best).measure(), self._designs["best_metric"]
+        # Below −80 dB a fit's error is that of the arithmetic.
+        now, then = (max(figure, -80) if self.problem.metric == "nmse_db" else figure for figure in figures)
+        return math.isclose(now, then, rel_tol=1e-3, abs_tol=1e-6 * abs(self.history[0])) or math.isinf(then)
+
+    def _start_afresh(self, cause: str) -> None:
+        if self.trainer.ckpt_path is not None:
+            raise InputError(
+                f"the checkpoint was trained with {cause}; to start from its phases, use "
+                "load_from_checkpoint and fit without ckpt_path"
+            )
+        self._steps_done, self.history, self._designs = 0, [], {}
+
+    def configure_callbacks(self) -> Callback:
+        return _KeepDesign()
 
     def _epoch_length(self) -> int:
         """The recipe is spread over the epochs, for the callbacks that act between them."""
@@ -140,7 +190,10 @@ class PhaseTraining(LightningModule, WaveModule):
                 self.history += torch.stack(values).tolist()
                 self._guard.check(self.problem.measure())
         self._designs |= {"best_metric": self._guard.best, "best": self._guard.state}
-        self._designs["working"] = self.problem.state()
+        self._designs["working"], self._model_is_behind = (
+            self.problem.state(),
+            "finished" not in self._designs,
+        )
         if self._steps_done >= self.recipe.steps or self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True
             self.finish()
@@ -160,6 +213,7 @@ class PhaseTraining(LightningModule, WaveModule):
         if "finished" in self._designs:
             return
         design = self.problem.fork()
+        del self.history[self._steps_done :]
         callbacks: Any = getattr(self.trainer, "callbacks")  # noqa: B009
         with solving(self.phases):
             for stage in (each.stage for each in callbacks if isinstance(each, StageCallback)):
@@ -170,6 +224,7 @@ class PhaseTraining(LightningModule, WaveModule):
             self.record(design)
             self.export(design)
         self._designs["finished"], self._unsaved = design.state(), True
+        self._model_is_behind = False
 
     def _run_stage(self, stage: Stage, design: Problem) -> None:
         with progress_bar(stage.label) as advance:
@@ -190,16 +245,15 @@ class PhaseTraining(LightningModule, WaveModule):
         for logger in self.loggers:
             logger.log_metrics({design.metric: value}, step=len(self.history) - 1)
 
-    def _update_model(self) -> None:
-        if "best" in self._designs and "finished" not in self._designs and self._is_fitting():
+    def update_model(self) -> None:
+        """Write the best design so far into the model, unless it is there."""
+        if self._model_is_behind:
+            self._model_is_behind = False
             with solving(self.phases):
-                self.export(self.problem.fork(self._designs["best"]))
-
-    def _is_fitting(self) -> bool:
-        return self._trainer is not None and hasattr(self, "problem") and not self.trainer.state.stopped
+                self.export(self.problem.fork(self._designs.get("finished", self._designs["best"])))
 
     def on_train_epoch_end(self) -> None:
-        self._update_model()
+        self.update_model()
 
     def on_train_end(self) -> None:
         self.finish()
@@ -207,7 +261,7 @@ class PhaseTraining(LightningModule, WaveModule):
         checkpoints.save_finished(self.trainer, again=self._unsaved)
 
     def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
-        self._update_model()
+        self.update_model()
         return super().state_dict(*arguments, **keywords)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -220,7 +274,14 @@ class PhaseTraining(LightningModule, WaveModule):
         self.history, self._designs = list(progress["history"]), dict(progress["designs"])
         if self._trainer is not None:
             batches = math.ceil(self._steps_done / self.steps_per_batch)
-            checkpoints.set_position(checkpoint, batches, self._epoch_length())
+            # Steps that are all done still need a turn of the loop in which to finish.
+            owed = self._steps_done >= self.recipe.steps and "finished" not in self._designs
+            checkpoints.set_position(checkpoint, batches, self._epoch_length(), owed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.update_model()
+        built = ("problem", "_guard", "_optimizer")
+        return {name: value for name, value in super().__getstate__().items() if name not in built}
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **keywords: Any) -> Any:

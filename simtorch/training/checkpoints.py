@@ -50,10 +50,11 @@ def read_arguments(path: Any, cls: type, given: Mapping[str, Any]) -> dict[str, 
     """The saved arguments of ``cls`` that are not ``given``."""
     record = _record(_read(path, given["weights_only"]))
     wanted, arguments = inspect.signature(cls).parameters, {}
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in wanted.values())
     former = getattr(cls.__init__, "former_names", {})  # type: ignore[misc]
     given = {former.get(name, name): value for name, value in given.items()}
     for name, plain in ({} if record is None else record["arguments"]).items():
-        if name in given or name not in wanted:
+        if name in given or not (name in wanted or takes_any):
             continue
         try:
             arguments[name] = value = rebuild(plain)
@@ -108,18 +109,18 @@ def read_progress(checkpoint: dict[str, Any], module: Any) -> dict[str, Any]:
     return {"steps_done": steps, "history": [float("nan")] * steps, "designs": {}}
 
 
-def set_position(checkpoint: dict[str, Any], batches: int, epoch_length: int) -> None:
+def set_position(checkpoint: dict[str, Any], batches: int, epoch_length: int, owed: bool) -> None:
     """Put Lightning's counters at ``batches`` done, in the epochs of the Trainer that resumes.
 
     Those may be longer than the saving Trainer's. And Lightning counts an epoch that was cut short as done,
-    which would leave the recipe unfinished.
+    which would leave the recipe unfinished. With ``owed``, one more batch is left to run.
     """
 
     def counts(number: int) -> dict[str, int]:
         return dict.fromkeys(("ready", "started", "processed", "completed"), number)
 
     if (loop := checkpoint.get("loops", {}).get("fit_loop")) is not None:
-        epoch, within = divmod(batches, epoch_length)
+        epoch, within = divmod(max(batches - owed, 0), epoch_length)
         loop["epoch_progress"] = {"total": counts(epoch), "current": counts(epoch)}
         loop["epoch_loop.batch_progress"] = {
             "total": counts(batches),

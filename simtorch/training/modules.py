@@ -61,14 +61,17 @@ class OperatorFit(PhaseTraining):
         super().__init__(start_phases(stack.phases(), seed), recipe or default, seed)
         self.model, self._settings = model, {"target": target, "scale": scale}
 
+    def tunable(self) -> Tunable:
+        return tunable_modulator(self.model) if isinstance(self.model, WaveModulator) else Tunable(self.model)
+
     def build_problem(self) -> Problem:
         model, weight = self.model, self.recipe.throughput_weight
         settings: dict[str, Any] = self._settings | {"phases": self.phases, "throughput_weight": weight}
         if isinstance(model, WaveModulator):
             if not model.fits_idft and settings["target"] is None:
-                return CombinerProblem(model, tunable_modulator(model), self.phases)
-            return ModulatorProblem(model, tunable_modulator(model), **settings)
-        return FitProblem(Tunable(model), **settings)
+                return CombinerProblem(model, self.tunable(), self.phases)
+            return ModulatorProblem(model, self.tunable(), **settings)
+        return FitProblem(self.tunable(), **settings)
 
     def arguments(self) -> dict[str, Any]:
         return {"model": self.model, **self._settings, **super().arguments()}
@@ -117,9 +120,11 @@ class PrecoderDesign(PhaseTraining):
         """The power gain ``[...]`` with which that design spends the link's budget."""
         return self.get_buffer("_feed_gain") if self.sim1 is None else self.sim1.feed_gain
 
+    def tunable(self) -> Tunable:
+        return Tunable(self.stack if self.sim1 is None else self.sim1.stack)
+
     def build_problem(self) -> PrecoderProblem:
-        stack = Tunable(self.stack if self.sim1 is None else self.sim1.stack)
-        return precoder_problem(stack, phases=self.phases, sim1=self.sim1, **self._settings)
+        return precoder_problem(self.tunable(), phases=self.phases, sim1=self.sim1, **self._settings)
 
     def export(self, design: Any) -> None:
         design.export()
@@ -153,13 +158,16 @@ class LossDesign(PhaseTraining):
         tunable = Tunable(stack)
         phases = tunable.phases() if warm_start else start_phases(tunable.phases(), seed)
         super().__init__(phases, recipe or loss_recipe(tunable, warm_start), seed)
-        self.stack, self.loss, self._warm_start = uncompiled(stack), loss, warm_start
+        self.stack, self.loss, self.warm_start = uncompiled(stack), loss, warm_start
         own = dict(loss.named_parameters()) if isinstance(loss, nn.Module) else {}
         given = [extra] if isinstance(extra, Tensor) else extra
         self._extra = extra_tensors(own.get(each, each) if isinstance(each, str) else each for each in given)
 
+    def tunable(self) -> Tunable:
+        return Tunable(self.stack)
+
     def build_problem(self) -> Problem:
-        return LossProblem(Tunable(self.stack), self.loss, self.phases, self._extra, self._warm_start)
+        return LossProblem(self.tunable(), self.loss, self.phases, self._extra, self.warm_start)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # The loss works on the stack's matrix, so it takes the stack's precision.
@@ -184,5 +192,5 @@ class LossDesign(PhaseTraining):
             else {}
         )
         extra = [own[tensor] for tensor in self._extra if tensor in own]
-        settings = {"stack": self.stack, "loss": self.loss, "extra": extra, "warm_start": self._warm_start}
+        settings = {"stack": self.stack, "loss": self.loss, "extra": extra, "warm_start": self.warm_start}
         return settings | super().arguments()

@@ -96,6 +96,32 @@ def test_a_link_takes_arrays_either_precision_and_narrowband_realisations():
         st.Link(channel[:, None], 2.0, 0.1).sum_rate(precoder, torch.ones(2))
 
 
+def test_one_matrix_for_the_band_is_never_silently_read_as_subcarriers():
+    matrices = cases.normal(3, 3, 2)
+    with pytest.warns(UserWarning, match="unsqueeze"):
+        st.Link(cases.normal(3, 3, 2, 3), 1.0, 0.1).sum_rate(matrices, torch.ones(2))
+    with pytest.raises(st.InputError, match="unsqueeze"):
+        st.Link(cases.normal(3, 4, 2, 3), 1.0, 0.1).sum_rate(matrices, torch.ones(2))
+
+
+def test_wmmse_is_no_worse_than_zero_forcing_in_single_precision_at_a_high_snr():
+    link = st.Link(cases.normal(1, 2, 16).cfloat(), 1.0, 1e-8)
+    assert st.wmmse_rate(link) >= 0.9999 * st.zero_forcing_rate(link)
+
+
+@pytest.mark.parametrize("accounting", ["radiated", "injected"])
+@pytest.mark.parametrize("coupled", [True, False])
+def test_annealing_gains_at_few_bits_and_tracking_keeps_the_gain(accounting, coupled):
+    link, rates = cases.link(accounting, coupled=coupled, batch=(2,)), []
+    for sweeps in 0, 30:
+        recipe = st.Recipe(
+            steps=0, newton_steps=12, rounding=st.Rounding(stages=2), annealing=sweeps, sweeps=2
+        )
+        rates.append((solver := st.PrecoderSolver(cases.sim1(1, realizations=2), recipe=recipe)).solve(link))
+    assert rates[1].mean() > rates[0].mean()
+    assert (solver.track(link) >= rates[1]).all()
+
+
 def test_realisations_that_would_be_read_as_subcarriers_are_pointed_out():
     stack, channel = cases.stack(sizes=(2, 4, 3), batch_shape=(5,)), cases.normal(5, 2, 3)
     with pytest.warns(UserWarning, match="Link.narrowband"):

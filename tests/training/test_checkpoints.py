@@ -2,6 +2,7 @@
 
 import math
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -12,10 +13,11 @@ import lightning
 import pytest
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, OnExceptionCheckpoint
 from torch.testing import assert_close
 
 import simtorch as st
+from simtorch.solvers.solve import Round
 from simtorch.training import EBCD, LossDesign, OperatorFit, PrecoderDesign, finishing_callbacks
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -140,6 +142,48 @@ def test_early_stopping_and_the_best_checkpoint_follow_the_metric():
     for path in best.best_model_path, best.last_model_path:
         assert figure("sim2", module, path) == pytest.approx(float(best.best_model_score), abs=1e-3)
     assert figure("sim2", module) == pytest.approx(float(best.best_model_score), abs=1e-3)
+
+
+@pytest.mark.parametrize("moment", ["Adam", "finishing"])
+def test_a_checkpoint_written_on_an_exception_holds_the_design_and_resumes(moment, monkeypatch):
+    def fail(trainer, *_):
+        if moment == "finishing" or trainer.global_step == 25:
+            raise TimeoutError
+
+    whole, broken, resumed = (MODULES["sim2"][0]() for _ in range(3))
+    fit(whole, barebones=True)
+    with monkeypatch.context() as patch, pytest.raises(TimeoutError):  # noqa: PT012
+        patch.setattr(
+            *((Callback, "on_train_batch_end") if moment == "Adam" else (Round, "run")),
+            lambda _, *call: fail(*call),
+        )
+        fit(broken, OnExceptionCheckpoint("."), max_epochs=1)
+    assert figure("sim2", broken, "on_exception.ckpt") == figure("sim2", broken) < whole.history[20] + 1
+    fit(resumed, ckpt_path="on_exception.ckpt", max_epochs=1)
+    assert resumed.history == whole.history
+
+
+def test_a_checkpoint_never_lends_its_figure_to_another_problem():
+    class Own(OperatorFit):
+        def __init__(self, *arguments, **keywords):
+            super().__init__(*arguments, **keywords)
+
+    other = cases.normal(2, 3, seed=5)
+    path = fit(Own(mixed_stack(), other, scale="global", recipe=RECIPE)).checkpoint_callback.best_model_path
+    with pytest.raises(st.InputError, match="another target"):
+        fit(MODULES["stack"][0](), ckpt_path=path)
+    assert fit(module := Own.load_from_checkpoint(path, target=TARGET)).global_step == RECIPE.steps
+    assert module.history[-1] == pytest.approx(figure("stack", module))
+
+
+def test_a_module_takes_its_model_as_it_is_when_the_fit_starts():
+    module = fair()
+    module = LossDesign(module.stack, module.loss, recipe=st.Recipe(steps=2), warm_start=True)
+    losses = st.optimize(module.stack, module.loss, recipe=RECIPE)
+    kept = module.stack[0].requires_grad_(False).phase.clone()
+    fit(module, barebones=True)
+    assert module.history[-1] <= losses.mean()
+    assert torch.equal(pickle.loads(pickle.dumps(module)).stack[0].phase, kept)
 
 
 def test_a_recipe_without_adam_is_checkpointed_too():

@@ -39,7 +39,8 @@ class Quadratic:
 
     def gram(self, after: Tensor, before: Tensor) -> Tensor:
         """Γ, ``[..., atoms, atoms]``: a Hadamard product of two Gram matrices, never a Khatri–Rao one."""
-        return (after.mH @ (self.form @ after)).mul_(self._weigh(before.conj()) @ before.mT)
+        seen, fed = after.mH @ (self.form @ after), self._weigh(before.conj()) @ before.mT
+        return seen.mul_(fed) if seen.shape == fed.shape else seen * fed
 
     def residual(self, matrix: Tensor) -> Tensor:
         """The columns bⱼ − ρⱼ·A·xⱼ, which vanish at the unconstrained optimum."""
