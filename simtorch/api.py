@@ -1,5 +1,12 @@
 """The public names of ``simtorch``."""
 
+from simtorch.channels.geometry import (
+    path_gain,
+    spatial_correlation,
+    spatial_fading,
+    spherical_wave,
+    steering_vector,
+)
 from simtorch.channels.loading.load import load_channel
 from simtorch.channels.models import (
     correlated_channel,
@@ -121,6 +128,7 @@ __all__ = [
     "noise_power",
     "optimize",
     "papr_db",
+    "path_gain",
     "path_response",
     "path_taps",
     "qam_demodulate",
@@ -128,6 +136,10 @@ __all__ = [
     "rayleigh_channel",
     "rayleigh_taps",
     "simulate",
+    "spatial_correlation",
+    "spatial_fading",
+    "spherical_wave",
+    "steering_vector",
     "umi_paths",
     "wideband_matrix",
     "wmmse",

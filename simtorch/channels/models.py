@@ -154,6 +154,8 @@ def correlated_channel(
 ) -> Tensor:
     """Rayleigh fading that drifts between coherence blocks: h[b] = c · h[b−1] + √(1 − c²) · w[b].
 
+    It is correlated in time, not across ports; :func:`spatial_fading` is correlated in space.
+
     The innovation w is distributed like h, and the users keep their distances. Block 0 is
     :func:`rayleigh_channel` with the same arguments.
 

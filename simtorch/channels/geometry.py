@@ -1,0 +1,204 @@
+"""Narrowband channels from where things are: plane and spherical waves, path loss and spatial fading.
+
+A plane of elements lies at z = 0, centred on the z axis, and faces +z. Every gain is reciprocal.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from simtorch.errors import InputError, check_count, check_memory, check_positive
+from simtorch.nn.hop import as_tensor
+from simtorch.optics.convention import from_physics
+from simtorch.optics.grid import Grid
+
+Array = Tensor | ArrayLike
+
+
+def _real(name: str, values: Array) -> Tensor:
+    tensor = as_tensor(name, values)
+    if tensor.is_complex() or not tensor.isfinite().all():
+        raise InputError(f"{name} must be real and finite")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def _places(elements: Grid | Array, like: Tensor | None = None) -> Tensor:
+    """``[elements, 3]``. A grid takes the precision and the device of ``like``."""
+    if isinstance(elements, Grid):
+        places = elements.positions() if like is None else elements.positions().to(like)
+    else:
+        places = _real("elements", elements)
+    if places.ndim != 2 or places.shape[-1] not in (2, 3):
+        raise InputError(
+            f"elements must be a Grid, or positions [elements, 2 or 3]; got {list(places.shape)}"
+        )
+    return torch.nn.functional.pad(places, (0, 3 - places.shape[-1]))
+
+
+def path_gain(distance: Array, wavelength: float, exponent: float = 2.0) -> Tensor:
+    """The power gain (λ / 4π)² · d^−exponent at distances d in metres: free space at 1 m, then the exponent."""
+    check_positive("wavelength", wavelength)
+    check_positive("exponent", exponent, or_zero=True)
+    distance = _real("distance", distance)
+    if not (distance > 0).all():
+        raise InputError("every distance must be above 0")
+    return (wavelength / (4 * math.pi)) ** 2 * distance**-exponent
+
+
+def steering_vector(
+    elements: Grid | Array, directions: Array, wavelength: float, *, convention: str | None = None
+) -> Tensor:
+    """The gain between each element and a far point, over that of the origin: exp(−jk · position · direction).
+
+    It is also the field of a plane wave that arrives from there. A beam towards it needs the conjugate.
+
+    Args:
+        elements: A :class:`Grid`, or positions ``[elements, 2 or 3]`` in metres.
+        directions: ``[..., 2]``: u = sin θ · cos φ and v = sin θ · sin φ, with θ measured from +z.
+        wavelength: Metres.
+        convention: ``"engineering"`` conjugates the formula. Unstated, it is physics.
+
+    Returns:
+        ``[..., elements]``, of modulus one.
+    """
+    check_positive("wavelength", wavelength)
+    directions = _real("directions", directions)
+    if directions.shape[-1:] != (2,):
+        raise InputError(f"directions must be [..., 2], the cosines u and v; got {list(directions.shape)}")
+    height = 1 - directions.square().sum(-1, keepdim=True)
+    if (height < -1e-6).any():
+        raise InputError("directions are the cosines u and v, not angles, so u² + v² must be at most 1")
+    places = _places(elements, directions)
+    # The root's slope is infinite on the horizon.
+    upwards = torch.where(height > 0, torch.where(height > 0, height, 1).sqrt(), 0)
+    ahead = (torch.cat([directions, upwards], -1).unsqueeze(-2) * places).sum(-1)
+    return from_physics(torch.exp(-2j * math.pi * ahead / wavelength), convention)
+
+
+def spherical_wave(
+    elements: Grid | Array,
+    points: Array,
+    wavelength: float,
+    *,
+    exponent: float = 2.0,
+    convention: str | None = None,
+) -> Tensor:
+    """The gain between isotropic elements and points at any distance r: √path_gain(r) · exp(+jkr).
+
+    Args:
+        elements: As for :func:`steering_vector`, like ``wavelength`` and ``convention``.
+        points: ``[..., 3]``, metres.
+        exponent: That of :func:`path_gain`.
+
+    Returns:
+        ``[..., elements]``.
+    """
+    points = _real("points", points)
+    if points.shape[-1:] != (3,):
+        raise InputError(f"points must be [..., 3], in metres; got {list(points.shape)}")
+    places = _places(elements, points)
+    dtype = torch.promote_types(points.dtype, places.dtype).to_complex()
+    if points.device.type != "mps":
+        # Single precision loses the phase of a path that is thousands of wavelengths long.
+        points = points.double()
+    distance = torch.linalg.vector_norm(points.unsqueeze(-2) - places, dim=-1)
+    wave = path_gain(distance, wavelength, exponent).sqrt() * torch.exp(2j * math.pi * distance / wavelength)
+    return from_physics(wave.to(dtype), convention)
+
+
+def spatial_correlation(elements: Grid | Array, wavelength: float) -> Tensor:
+    """The correlation sinc(2 · distance / λ) under isotropic scattering, ``[elements, elements]``."""
+    check_positive("wavelength", wavelength)
+    places = _places(elements)
+    check_memory("the correlation matrix", 64 * len(places) ** 2, "use fewer elements")
+    return torch.sinc(2 * torch.linalg.vector_norm(places.unsqueeze(-2) - places, dim=-1) / wavelength)
+
+
+def spatial_fading(
+    shape: Sequence[int],
+    correlation: Array,
+    *,
+    receive_correlation: Array | None = None,
+    line_of_sight: Array | None = None,
+    k_factor: float = 0.0,
+    seed: int = 0,
+    convention: str | None = None,
+) -> Tensor:
+    """Rayleigh or Rician fading, correlated in space: √(K / (K + 1)) · LoS + √(1 / (K + 1)) · R_r^½ · W · R^½.
+
+    W has independent CN(0, 1) entries. Multiply by the root of :func:`path_gain` for a channel. Entry i of
+    the first axis depends on the seed and i alone, so drawing more keeps the first ones.
+
+    Args:
+        shape: The axes before the elements, such as ``(realizations, users)``.
+        correlation: R = E[hᴴh] for a row h, ``[elements, elements]``. It sets the precision and the device.
+        receive_correlation: R_r, across the last axis of ``shape``; ``None`` for independent users.
+        line_of_sight: Broadcasts against the result, and should have a mean power of one.
+        k_factor: K, a linear power ratio; 0 for Rayleigh fading, and ``math.inf`` for no fading.
+        seed: Seeds a private generator.
+        convention: ``"engineering"`` conjugates W, so that one seed is one physical channel in both.
+
+    Returns:
+        ``[*shape, elements]``.
+    """
+    check_count("seed", seed, minimum=0)
+    if not isinstance(shape, Sequence) or not shape:
+        raise InputError(f"shape must be a tuple such as (realizations, users), got {shape!r}")
+    for size in shape:
+        check_count("each size in shape", size)
+    if not k_factor >= 0 or (k_factor > 0) != (line_of_sight is not None):
+        raise InputError("k_factor must be above 0 where there is a line_of_sight, and 0 where there is none")
+    root = _root("correlation", correlation)
+    check_memory("the channel", 64 * math.prod(shape) * len(root), "draw fewer realizations")
+    size = (*shape[1:], 2 * len(root))
+    draws = np.stack([np.random.default_rng([seed, row]).standard_normal(size) for row in range(shape[0])])
+    white = torch.from_numpy(draws.view(np.complex128) / math.sqrt(2))
+    fading = from_physics(white, convention).to(root) @ root
+    if receive_correlation is not None:
+        left = _root("receive_correlation", receive_correlation)
+        if len(left) != shape[-1]:
+            raise InputError(
+                f"receive_correlation is for {len(left)} elements, and shape ends in {shape[-1]}"
+            )
+        fading = left.to(fading) @ fading
+    if line_of_sight is None:
+        return fading
+    direct, scattered = as_tensor("line_of_sight", line_of_sight).to(fading), 1 / (1 + k_factor)
+    ends = zip(direct.shape[::-1], fading.shape[::-1], strict=False)
+    if direct.ndim > fading.ndim or any(given not in (1, wanted) for given, wanted in ends):
+        raise InputError(f"line_of_sight must broadcast to {list(fading.shape)}, got {list(direct.shape)}")
+    return math.sqrt(1 - scattered) * direct + math.sqrt(scattered) * fading
+
+
+def _root(name: str, correlation: Array) -> Tensor:
+    matrix = as_tensor(name, correlation)
+    matrix = matrix if matrix.is_floating_point() or matrix.is_complex() else matrix.double()
+    square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    if not (square and matrix.isfinite().all() and torch.allclose(matrix, matrix.mH, atol=1e-5)):
+        raise InputError(f"{name} must be a finite Hermitian matrix; got one of shape {list(matrix.shape)}")
+    root = _Root.apply(matrix, name)
+    return root if root.is_complex() else root.to(root.dtype.to_complex())
+
+
+class _Root(torch.autograd.Function):
+    """A matrix's square root. A grid's correlation has repeated eigenvalues, where eigh has no gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, name: str) -> Tensor:
+        powers, modes = torch.linalg.eigh(matrix)
+        if powers[0] < -1e-4 * powers[-1].abs():
+            raise InputError(f"{name} must be positive semidefinite; it has an eigenvalue of {powers[0]:.3g}")
+        ctx.save_for_backward(roots := powers.clamp(min=0).sqrt(), modes)
+        return (modes * roots) @ modes.mH
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        roots, modes = ctx.saved_tensors
+        sums = (roots.unsqueeze(-1) + roots).clamp(min=torch.finfo(roots.dtype).eps ** 0.5 * roots[-1])
+        return modes @ (modes.mH @ grad @ modes / sums) @ modes.mH, None
