@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
+        if name == "plots":
+            return importlib.import_module("simtorch.plots")
         if name == "__all__" or not name.startswith("_"):
             api = importlib.import_module("simtorch.api")
             if name == "__all__" or name in api.__all__:

@@ -1,1 +1,20 @@
-"""Drawing with Matplotlib: the look that every figure shares."""
+"""Pictures in one line. Each function draws onto ``ax``, or onto a new pyplot figure, and returns the axis.
+
+Of a stack with batched phases, the design number ``index`` is drawn, counted along the flattened batch.
+"""
+
+from simtorch.plots.beams import plot_beam_cut, plot_beam_map
+from simtorch.plots.matrices import plot_convergence, plot_leakage, plot_operator
+from simtorch.plots.stacks import plot_field_cut, plot_fields, plot_geometry, plot_phases
+
+__all__ = [
+    "plot_beam_cut",
+    "plot_beam_map",
+    "plot_convergence",
+    "plot_field_cut",
+    "plot_fields",
+    "plot_geometry",
+    "plot_leakage",
+    "plot_operator",
+    "plot_phases",
+]

@@ -66,18 +66,29 @@ def add_legend(figure: Figure, columns: int = 3) -> None:
     )
 
 
+def in_db(power: np.ndarray) -> np.ndarray:
+    """Power ratios in decibels, with a floor in place of minus infinity."""
+    return 10 * np.log10(np.maximum(power, 1e-30))
+
+
 def draw_levels(axes: Axes, power: np.ndarray, floor_db: float, top_db: float = 0.0) -> Any:
     """Show a matrix of power ratios in decibels. Returns the image, for :func:`add_colorbar`."""
     axes.grid(False)
     for axis in (axes.xaxis, axes.yaxis):
         axis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
-    level = 10 * np.log10(np.maximum(power, 1e-30))
-    return axes.imshow(level, vmin=floor_db, vmax=top_db, aspect="auto", interpolation="nearest")
+    return axes.imshow(in_db(power), vmin=floor_db, vmax=top_db, aspect="auto", interpolation="nearest")
 
 
 def add_colorbar(figure: Figure, image: Any, panels: Sequence[Axes], label: str) -> None:
     """A colour scale beside ``panels``."""
     bar = figure.colorbar(image, ax=list(panels), pad=0.02)
+    bar.set_label(label, fontsize=9)
+    bar.ax.tick_params(labelsize=8)
+
+
+def add_scale(axes: Axes, image: Any, label: str) -> None:
+    """A colour scale beside one panel, as tall as that is drawn."""
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)))
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)
 

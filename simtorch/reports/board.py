@@ -1,5 +1,6 @@
 """What a run shows in TensorBoard."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
 from simtorch.designs.design import Design
+from simtorch.plots import plot_phases
+from simtorch.plots.style import new_figure
 from simtorch.reports.maps import operator_figure
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import dotted
@@ -44,16 +47,18 @@ class Board(TensorBoardLogger):
         """One writer serves every stage, so the end of a stage only flushes it."""
         self.experiment.flush()
 
-    def show_result(self, settings: RunSettings, design: Design, metrics: dict[str, Any]) -> None:
-        """Add the hyperparameters with the final figures, the phase maps and the operator."""
+    def show_figures(self, settings: Mapping[str, Any], metrics: Mapping[str, Any]) -> None:
+        """Add the hyperparameters with the final figures."""
         self.stage, self.reference = "result", {}
-        figures = {name: value for name, value in metrics.items() if isinstance(value, float)}
-        settings_values = dotted(settings.influences())
         self.experiment.add_hparams(
-            {key: value if isinstance(value, int | float) else str(value) for key, value in settings_values},
-            {f"result/{name}": value for name, value in figures.items()},
+            {key: value if isinstance(value, int | float) else str(value) for key, value in dotted(settings)},
+            {f"result/{name}": value for name, value in metrics.items() if isinstance(value, float)},
             run_name=".",
         )
+
+    def show_result(self, settings: RunSettings, design: Design, metrics: dict[str, Any]) -> None:
+        """Add a run's figures, its phase maps and its operator."""
+        self.show_figures(settings.influences(), metrics)
         system, arrays = settings.system, design.arrays
         if settings.sim1.is_wave:
             maps = [arrays[f"sim1_phase_{number + 1}"][0] for number in range(settings.sim1.layers)]
@@ -70,12 +75,6 @@ class Board(TensorBoardLogger):
 
 
 def _phase_maps(maps: list[np.ndarray], title: str) -> Figure:
-    columns = min(len(maps), 10)
-    rows = -(-len(maps) // columns)
-    figure = Figure(figsize=(1.3 * columns + 1.5, 2.4 * rows + 0.4), layout="constrained")
-    for number, phases in enumerate(maps, start=1):
-        axes = figure.add_subplot(rows, columns, number, title=f"layer {number}", xticks=[], yticks=[])
-        image = axes.imshow(np.degrees(phases), cmap="twilight", vmin=0, vmax=360)
-    figure.colorbar(image, ax=figure.axes, label="phase (degrees)", ticks=range(0, 361, 90))
-    figure.suptitle(title)
+    figure, (axes,) = new_figure()
+    plot_phases(maps, axes).set(title=title, aspect="auto")
     return figure

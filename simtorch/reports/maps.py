@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from simtorch.designs.design import Design
 from simtorch.nn.modulators.ofdm import ideal_operator
-from simtorch.plots.style import add_colorbar, draw_levels, new_figure
+from simtorch.plots import plot_leakage, plot_operator
+from simtorch.plots.style import add_colorbar, new_figure
 
 # A map of more streams than this has cells too small to see.
 _MAX_STREAMS = 256
@@ -42,15 +43,13 @@ def leakage_map(design: Design) -> np.ndarray:
 
 def draw_leakage(figure: Figure, axes: Axes, leakage: np.ndarray, num_users: int) -> None:
     """Draw a :func:`leakage_map`, with its diagonal left blank."""
-    image = draw_levels(axes, np.where(np.eye(len(leakage), dtype=bool), np.nan, leakage), -50)
+    plot_leakage(leakage, axes, wanted=1.0)
     axes.set(
-        aspect="equal",
         xlabel=f"Stream sent (subcarrier × {num_users} + user)",
         ylabel=f"Stream received (subcarrier × {num_users} + user)",
     )
     # This layout centres a square panel, where the usual one pushes it aside.
     figure.set_layout_engine("compressed")
-    add_colorbar(figure, image, [axes], "Leakage over mean wanted power (dB)")
 
 
 def shown_slot(operator: np.ndarray, cp_length: int) -> tuple[int, np.ndarray, np.ndarray]:
@@ -66,11 +65,11 @@ def draw_operator(figure: Figure, panels: Sequence[Axes], operator: np.ndarray, 
     slot, ideal, realised = shown_slot(operator, cp_length)
     matrices = {"Ideal": ideal, "Realised": realised, "Error": realised - ideal}
     for axes, (title, matrix) in zip(panels, matrices.items(), strict=True):
-        image = draw_levels(axes, np.abs(matrix / np.abs(ideal).max()) ** 2, -50)
+        plot_operator(matrix, axes, reference=np.abs(ideal).max(), colorbar=False)
         axes.set_title(f"{title}, slot {slot}", fontsize=9, pad=3)
-        axes.set_ylabel("Port")
+        axes.set(xlabel="", ylabel="Port")
     panels[-1].set_xlabel(f"Input (subcarrier × {len(ideal)} + port)")
-    add_colorbar(figure, image, panels, "Power over the ideal peak (dB)")
+    add_colorbar(figure, panels[-1].images[-1], panels, "Power over the ideal peak (dB)")
 
 
 def operator_figure(operator: np.ndarray, cp_length: int) -> Figure:
