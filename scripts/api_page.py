@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import simtorch
+import simtorch.plots
+import simtorch.tasks
 import simtorch.training
 from simtorch.cli.main import COMMANDS
 from simtorch.settings.config import compose
@@ -44,6 +46,8 @@ SECTIONS = {
     "link": "Links",
     "solvers": "Solvers",
     "training": "Lightning, from `simtorch.training`",
+    "plots": "Pictures, from `simtorch.plots`",
+    "tasks": "Tasks, from `simtorch.tasks`",
     "designs": "Saved designs",
     "jobs": "Jobs",
     "errors": "Errors",
@@ -51,7 +55,7 @@ SECTIONS = {
 
 
 def public() -> Iterator[tuple[str, Any]]:
-    for module in (simtorch, simtorch.training):
+    for module in (simtorch, simtorch.training, simtorch.plots, simtorch.tasks):
         yield from ((name, getattr(module, name)) for name in module.__all__)
 
 
@@ -140,6 +144,9 @@ def public_surface() -> str:
         variants = [[option] for option in options if option.startswith(("channel=", "solver=", "robust="))]
         for overrides in [[], *variants] if command == "run" else [[]]:
             lines |= {f"simtorch {command} {key}" for key in keys(compose(command, overrides))}
+    for option in options:
+        if option.startswith(("task=", "predictor=")):
+            lines |= {f"simtorch train {key}" for key in keys(compose("train", [option]))}
     return "\n".join(sorted(lines)) + "\n"
 
 

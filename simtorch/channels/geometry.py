@@ -41,7 +41,7 @@ def _places(elements: Grid | Array, like: Tensor | None = None) -> Tensor:
 
 
 def path_gain(distance: Array, wavelength: float, exponent: float = 2.0) -> Tensor:
-    """The power gain (λ / 4π)² · d^−exponent at distances d in metres: free space at 1 m, then the exponent."""
+    """The power gain (λ / 4π)² · d^−exponent at distances d in metres. At 1 m it is free space's."""
     check_positive("wavelength", wavelength)
     check_positive("exponent", exponent, or_zero=True)
     distance = _real("distance", distance)
@@ -53,7 +53,7 @@ def path_gain(distance: Array, wavelength: float, exponent: float = 2.0) -> Tens
 def steering_vector(
     elements: Grid | Array, directions: Array, wavelength: float, *, convention: str | None = None
 ) -> Tensor:
-    """The gain between each element and a far point, over that of the origin: exp(−jk · position · direction).
+    """Each element's gain to a far point, over that of the origin: exp(−jk · position · direction).
 
     It is also the field of a plane wave that arrives from there. A beam towards it needs the conjugate.
 
@@ -129,7 +129,7 @@ def spatial_fading(
     seed: int = 0,
     convention: str | None = None,
 ) -> Tensor:
-    """Rayleigh or Rician fading, correlated in space: √(K / (K + 1)) · LoS + √(1 / (K + 1)) · R_r^½ · W · R^½.
+    """Rayleigh or Rician fading, correlated in space: (√K · LoS + R_r^½ · W · R^½) / √(K + 1).
 
     W has independent CN(0, 1) entries. Multiply by the root of :func:`path_gain` for a channel. Entry i of
     the first axis depends on the seed and i alone, so drawing more keeps the first ones.
@@ -155,8 +155,8 @@ def spatial_fading(
         raise InputError("k_factor must be above 0 where there is a line_of_sight, and 0 where there is none")
     root = _root("correlation", correlation)
     check_memory("the channel", 64 * math.prod(shape) * len(root), "draw fewer realizations")
-    size = (*shape[1:], 2 * len(root))
-    draws = np.stack([np.random.default_rng([seed, row]).standard_normal(size) for row in range(shape[0])])
+    each = (*shape[1:], 2 * len(root))
+    draws = np.stack([np.random.default_rng([seed, row]).standard_normal(each) for row in range(shape[0])])
     white = torch.from_numpy(draws.view(np.complex128) / math.sqrt(2))
     fading = from_physics(white, convention).to(root) @ root
     if receive_correlation is not None:

@@ -10,6 +10,7 @@ from simtorch.errors import DivergenceError, InputError, memory_errors
 # Each command's module (see cli.command for what it needs), what it does and an example.
 COMMANDS = {
     "run": ("jobs.run", "Design the transmitter and score it.", "power_dbm=30 sim2=shift out=outputs/shift"),
+    "train": ("jobs.train", "Run one of the field's standard experiments, or yours.", "task=beamforming"),
     "reproduce": ("studies.reproduce", "Redraw the paper's figures and test its claims.", "scale=quick"),
     "compare": (
         "studies.comparison.compare",

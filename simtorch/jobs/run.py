@@ -1,6 +1,5 @@
 """``simtorch run``: one design and its folder of results."""
 
-import json
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,8 +11,8 @@ import torch
 from simtorch.designs.archive import header
 from simtorch.designs.design import Design
 from simtorch.designs.metrics import compute_metrics
-from simtorch.errors import InputError
 from simtorch.files.atomic import home_expanded, locked, npz_bytes, write_files, writing
+from simtorch.jobs.folder import finish, finished
 from simtorch.jobs.job import Job
 from simtorch.reports.summary import summary
 from simtorch.settings.devices import check_accelerator
@@ -55,7 +54,7 @@ def check(config: Mapping[str, Any]) -> tuple[Job, Path]:
     """Refuse a run that could not finish. Returns the job and its output folder."""
     job = _prepare(config)
     out = home_expanded(job.settings.out or f"outputs/run-{job.key[:8]}")
-    _finished(job, out)
+    finished(out, job.key, job.settings.overwrite)
     return job, out
 
 
@@ -65,7 +64,7 @@ def main(config: Mapping[str, Any]) -> float:
     job, out = check(config)
     check_accelerator(job.settings.accelerator)
     with locked(out / ".lock", wait=False), torch_threads(job.settings.threads):
-        metrics = _finished(job, out)
+        metrics = finished(out, job.key, job.settings.overwrite)
         remark = "Finished earlier; overwrite=true runs it again."
         if metrics is None:
             metrics, reused = _design(job, out)
@@ -81,23 +80,6 @@ def _prepare(config: Mapping[str, Any]) -> Job:
     for path in filter(None, (settings.store, settings.sim2.load)):
         home_expanded(path)  # refused now, not when it is first needed
     return Job.prepare(settings)
-
-
-def _finished(job: Job, out: Path) -> dict[str, Any] | None:
-    """The figures of this very job, if ``out`` has them. Another run's results are refused."""
-    path = out / "metrics.json"
-    with writing(out):
-        if job.settings.overwrite or not path.exists():
-            return None
-    try:
-        metrics = json.loads(path.read_bytes())
-    except (OSError, ValueError):
-        metrics = None
-    if not isinstance(metrics, dict) or metrics.get("key") != job.key:
-        raise InputError(
-            f"{out} holds a finished run with other settings; set another out, or overwrite=true"
-        )
-    return metrics
 
 
 def _design(job: Job, out: Path) -> tuple[dict[str, Any], bool]:
@@ -119,11 +101,5 @@ def _design(job: Job, out: Path) -> tuple[dict[str, Any], bool]:
             board.show_result(settings, design, metrics)
         finally:
             board.experiment.close()
-    write_files(
-        {
-            out / "design.npz": npz_bytes(design.arrays),
-            out / "report.html": design_report(design, metrics),
-            out / "metrics.json": (json.dumps(metrics, indent=2, allow_nan=False) + "\n").encode(),
-        }
-    )
+    finish(out, npz_bytes(design.arrays), design_report(design, metrics), metrics)
     return metrics, reused

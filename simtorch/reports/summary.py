@@ -1,11 +1,12 @@
 """The table that ends a run."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from simtorch.optics.convention import in_words
+from simtorch.reports.tables import cell_text
 
 
 def result_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -26,7 +27,26 @@ def result_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def summary(metrics: Mapping[str, Any], out: Path, remark: str) -> str:
     """The figures, what may flatter them, and where the files are."""
-    lines = [f"{label:<21}{value}" for label, value in result_rows(metrics)]
-    lines += ["", *(textwrap.fill(note, 100) for note in metrics["notes"]), remark]
+    return _summary(result_rows(metrics), metrics["notes"], out, remark)
+
+
+def task_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """A task's single figures under their names in ``metrics.json``."""
+    numbers = {name: value for name, value in metrics.items() if isinstance(value, int | float)}
+    rows = [
+        (name, cell_text(value)) for name, value in numbers.items() if name != "score" or len(numbers) == 1
+    ]
+    return rows + ([("convention", in_words(metrics["convention"]))] if "convention" in metrics else [])
+
+
+def task_summary(metrics: Mapping[str, Any], out: Path, remark: str) -> str:
+    """:func:`summary` for a task."""
+    return _summary(task_rows(metrics), metrics["notes"], out, remark)
+
+
+def _summary(rows: Sequence[tuple[str, str]], notes: Sequence[str], out: Path, remark: str) -> str:
+    width = 2 + max((len(label) for label, _ in rows), default=0)
+    lines = [f"{label:<{width}}{value}" for label, value in rows]
+    lines += ["", *(textwrap.fill(note, 100) for note in notes), remark]
     lines.append(f"Files in {out}: metrics.json, design.npz, report.html, checkpoints/, tensorboard/")
     return "\n".join(lines)

@@ -128,6 +128,11 @@ def user_groups(folder: Path | None) -> Iterator[None]:
         _USER_FOLDER.reset(token)
 
 
+def user_folder() -> Path | None:
+    """The ``--config-dir`` of the command that is running."""
+    return _USER_FOLDER.get()
+
+
 def plain(config: DictConfig) -> dict[str, Any]:
     """A composed configuration with its interpolations resolved."""
     with hydra_errors():

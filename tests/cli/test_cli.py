@@ -42,7 +42,7 @@ def test_commands_start_under_the_argparse_of_python_3_14(tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     ("words", "named"),
     [
-        (["train"], "'train' is not a command"),
+        (["fit"], "'fit' is not a command"),
         (["run", "--fast"], "--fast"),
         (["run", "power=3"], "power is not a setting"),
         (["run", "power_dbm"], "write key=value"),

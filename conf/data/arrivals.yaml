@@ -1,0 +1,7 @@
+# For task=doa: one plane wave in each trial.
+_target_: simtorch.tasks.doa.Arrivals
+carrier_hz: ${system.carrier_hz}
+convention: ${system.convention}
+span: 0.7 # u and v are each uniform between -span and span
+snr_db: [0, 10, 20, 30] # at one element of the input array
+trials: 20000

@@ -1,0 +1,10 @@
+# For task=classifier: square layers at half a wavelength, then detectors that are spread over the aperture.
+_target_: simtorch.tasks.models.Receiver
+carrier_hz: ${system.carrier_hz}
+convention: ${system.convention}
+layers: 3
+side: 12
+gap_wavelengths: 2
+detectors: 3 # along each edge
+bits: 3
+passive: true

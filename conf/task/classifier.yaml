@@ -1,0 +1,13 @@
+# @package _global_
+# A stack, a few intensity detectors and a small digital head, trained end to end.
+defaults:
+  - /model: receiver
+  - /data: digits
+
+task:
+  _target_: simtorch.tasks.classifier.Classification
+  snr_db: 20 # a field of amplitude one over each detector's noise
+  width: 32 # of the head's hidden layer
+  epochs: 10
+  learning_rate: 0.01 # the head's
+  phase_learning_rate: 0.1

@@ -1,0 +1,162 @@
+"""``simtorch train``: one task and its folder of results."""
+
+import json
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import torch
+from pydantic import Field
+
+from simtorch.errors import DivergenceError, InputError
+from simtorch.files.atomic import home_expanded, locked, writing
+from simtorch.jobs.folder import finish, finished
+from simtorch.jobs.run import torch_threads
+from simtorch.jobs.targets import build, source_digests, user_modules
+from simtorch.optics.convention import resolved
+from simtorch.reports.summary import task_summary
+from simtorch.settings.devices import Accelerator, check_accelerator
+from simtorch.settings.hardware import Seed
+from simtorch.settings.schema import Settings, fingerprint, parse
+
+if TYPE_CHECKING:
+    from simtorch.tasks import Task
+
+
+class System(Settings):
+    """What a task's model and its data must agree on."""
+
+    carrier_hz: Annotated[float, Field(gt=0)]
+    convention: Literal["physics", "engineering"] | None
+
+
+class TrainSettings(Settings):
+    """The keys of ``simtorch train``. Those within a group are checked by its ``_target_``."""
+
+    out: Annotated[str, Field(min_length=1)] | None
+    overwrite: bool
+    seed: Seed
+    threads: Annotated[int, Field(ge=1, le=1024)]
+    accelerator: Accelerator
+    system: System
+    task: dict[str, Any]
+    model: dict[str, Any] | None = None
+    data: dict[str, Any] | None = None
+    trainer: dict[str, Any] = Field(default_factory=dict)
+
+    def stated_convention(self) -> dict[str, str]:
+        """The entry for ``metrics.json``. A user's own task may never read ``system.convention``."""
+        groups = [group for group in (self.task, self.model, self.data) if group and "convention" in group]
+        return {"convention": resolved(group["convention"]) for group in groups}
+
+    def influences(self) -> dict[str, Any]:
+        """The settings that can change a result, as plain values."""
+        return self.model_dump(mode="json", exclude={"out", "overwrite"})
+
+
+@contextmanager
+def _prepared(config: Mapping[str, Any]) -> Iterator[tuple[TrainSettings, "Task", str, Path]]:
+    """The settings, the task, its key and its folder, under the job's threads and seed."""
+    settings = parse(TrainSettings, config)
+    with user_modules(), torch_threads(settings.threads), torch.random.fork_rng(devices=[]):
+        # For the weights that a network starts from.
+        torch.default_generator.manual_seed(settings.seed)
+        task = _build_task(settings)
+        key = fingerprint(settings.influences(), source_digests(config))
+        yield settings, task, key, home_expanded(settings.out or f"outputs/train-{key[:8]}")
+
+
+def _build_task(settings: TrainSettings) -> "Task":
+    # Lightning takes seconds to import, which a bad key should not wait for.
+    from lightning import LightningModule
+
+    from simtorch.tasks import Task
+    from simtorch.tasks.module import ModuleTask
+
+    groups = {"model": settings.model, "data": settings.data}
+    parts = {key: build(key, values, seed=settings.seed) for key, values in groups.items() if values}
+    task = build("task", settings.task, seed=settings.seed, **parts)
+    if isinstance(task, LightningModule):
+        return ModuleTask(task, parts.get("data"), settings.trainer)
+    if not isinstance(task, Task):
+        raise InputError(
+            f"task must be a simtorch.tasks.Task or a LightningModule, got {type(task).__name__}"
+        )
+    if settings.trainer:
+        raise InputError(
+            "trainer is for a task that is a plain LightningModule; --help lists this one's keys"
+        )
+    return task
+
+
+def check(config: Mapping[str, Any]) -> None:
+    """Refuse a task that could not finish."""
+    with _prepared(config) as (settings, _, key, out):
+        finished(out, key, settings.overwrite)
+
+
+def main(config: Mapping[str, Any]) -> float | None:
+    """Run, resume or just report the task that ``config`` describes. Returns its score."""
+    started = time.monotonic()
+    with _prepared(config) as (settings, task, key, out):
+        finished(out, key, settings.overwrite)
+        check_accelerator(settings.accelerator)
+        with locked(out / ".lock", wait=False):
+            metrics = finished(out, key, settings.overwrite)
+            remark = "Finished earlier; overwrite=true runs it again."
+            if metrics is None:
+                metrics = _run(settings, task, key, out)
+                remark = f"Took {time.monotonic() - started:.0f} s."
+    print(task_summary(metrics, out, remark))
+    return metrics["score"]
+
+
+def _run(settings: TrainSettings, task: "Task", key: str, out: Path) -> dict[str, Any]:
+    from simtorch.reports.board import Board
+    from simtorch.reports.task import task_report
+    from simtorch.tasks import Fitter
+    from simtorch.tasks.archive import result_bytes
+
+    # Named after the job, so that other settings never resume from it.
+    unfinished, kept = out / "checkpoints" / f"unfinished-{key}", out / "checkpoints"
+    with writing(out):
+        board = Board(out / "tensorboard")
+        try:
+            outcome = task.run(Fitter(unfinished, board, settings.accelerator))
+            metrics = _plain(outcome.metrics) | _plain({"score": outcome.score, "notes": list(outcome.notes)})
+            metrics |= settings.stated_convention() | {"key": key}
+            board.show_figures(settings.influences(), metrics)
+            for title, figure in outcome.figures.items():
+                board.experiment.add_figure(f"result/{title}", figure, close=False)
+        finally:
+            board.experiment.close()
+        config = settings.influences()
+        title = settings.task["_target_"].rpartition(".")[2]
+        finish(
+            out,
+            result_bytes(config, outcome.arrays),
+            task_report(title, metrics, outcome.figures, config),
+            metrics,
+        )
+        if unfinished.exists():
+            shutil.copytree(
+                unfinished, kept, dirs_exist_ok=True, copy_function=lambda old, new: Path(old).replace(new)
+            )
+            shutil.rmtree(unfinished)
+    return metrics
+
+
+def _plain(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """The figures as JSON holds them, with tensors and arrays as numbers and lists."""
+    plain = {}
+    for name, value in metrics.items():
+        try:
+            plain[name] = json.loads(json.dumps(value, allow_nan=False, default=lambda each: each.tolist()))
+        except ValueError:
+            raise DivergenceError(f"the task's {name} is not finite; lower the learning rate") from None
+        except (AttributeError, TypeError):
+            raise InputError(f"the task's {name} must be real numbers or text, for metrics.json") from None
+    return plain

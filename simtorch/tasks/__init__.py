@@ -1,0 +1,7 @@
+"""The field's standard experiments, which ``simtorch train`` runs, and what a task of your own builds on."""
+
+from simtorch.tasks.archive import load_result
+from simtorch.tasks.base import Outcome, Task
+from simtorch.tasks.fitter import Fitter
+
+__all__ = ["Fitter", "Outcome", "Task", "load_result"]

@@ -1,0 +1,177 @@
+"""The options of the ``model`` group. Each builds its stack when called with a ``batch_shape``."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from simtorch.channels.geometry import spherical_wave
+from simtorch.errors import InputError, check_memory
+from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.hop import Hop, LinearHop
+from simtorch.nn.layer import MetasurfaceLayer, PhaseScreen
+from simtorch.nn.quantizer import MAX_BITS
+from simtorch.nn.stack import MetasurfaceStack
+from simtorch.optics.convention import resolved
+from simtorch.optics.grid import SPEED_OF_LIGHT, Grid
+from simtorch.settings.schema import Settings
+from simtorch.tasks.base import Positive
+
+Size = Annotated[int, Field(ge=1, le=1024)]
+Convention = Literal["physics", "engineering"] | None
+
+# Of the solvers' fields and Jacobians, for each atom of each design.
+_BYTES_PER_ATOM = 1000
+
+
+class SquareLayers(Settings):
+    """Layers of ``side`` × ``side`` atoms at half a wavelength."""
+
+    carrier_hz: Positive
+    convention: Convention
+    side: Size
+    bits: Annotated[int, Field(ge=1, le=MAX_BITS)] | None
+
+    @property
+    def wavelength(self) -> float:
+        return SPEED_OF_LIGHT / self.carrier_hz
+
+    def grid(self, nx: int, ny: int) -> Grid:
+        return Grid(nx, ny, self.wavelength / 2)
+
+    @property
+    def atoms(self) -> Grid:
+        return self.grid(self.side, self.side)
+
+    def hop(self, source: Grid, target: Grid, gap: float) -> Hop:
+        raise NotImplementedError
+
+    def check_size(self, count: int, batch_shape: Sequence[int]) -> None:
+        needed = _BYTES_PER_ATOM * math.prod(batch_shape) * count * self.atoms.size
+        check_memory("the design", needed, "lower data.realizations, model.side or the number of layers")
+
+    def behind(
+        self, source: Grid, count: int, gap: float, batch_shape: Sequence[int]
+    ) -> list[MetasurfaceLayer]:
+        """``count`` layers in a row, the first of them behind ``source``."""
+        self.check_size(count, batch_shape)
+        sources = [source, *[self.atoms] * count][:count]
+        hops = {plane: self.hop(plane, self.atoms, gap) for plane in set(sources)}
+        return [MetasurfaceLayer.after(hops[plane], self.bits, batch_shape=batch_shape) for plane in sources]
+
+    def receiver(
+        self, count: int, gap: float, detectors: Grid, batch_shape: Sequence[int]
+    ) -> MetasurfaceStack:
+        """``count`` layers, the first of which the incident wave hits, and a last hop to ``detectors``."""
+        return MetasurfaceStack(
+            PhaseScreen(self.atoms, self.bits, batch_shape=batch_shape),
+            *self.behind(self.atoms, count - 1, gap, batch_shape),
+            self.hop(self.atoms, detectors, gap),
+        )
+
+
+class Diffracting(SquareLayers):
+    """Such layers with Rayleigh–Sommerfeld hops."""
+
+    passive: bool
+
+    def hop(self, source: Grid, target: Grid, gap: float) -> Hop:
+        return Diffraction(
+            source, target, gap, self.wavelength, passive=self.passive, convention=self.convention
+        )
+
+
+class Planar(Diffracting):
+    """``model=planar``: a row of feeds, then layers."""
+
+    feeds: Size
+    layers: Size
+    thickness_wavelengths: Positive
+
+    def __call__(self, batch_shape: Sequence[int] = ()) -> MetasurfaceStack:
+        gap = self.thickness_wavelengths * self.wavelength / self.layers
+        return MetasurfaceStack(*self.behind(self.grid(self.feeds, 1), self.layers, gap, batch_shape))
+
+
+class Pair(Diffracting):
+    """``model=pair``: a transmitting stack and a receiving one."""
+
+    streams: Size
+    transmit_layers: Size
+    receive_layers: Size
+    thickness_m: Positive
+    kernel: Literal["free_space", "friis"]
+
+    def hop(self, source: Grid, target: Grid, gap: float) -> Hop:
+        if self.kernel == "free_space":
+            return super().hop(source, target, gap)
+        if self.passive:
+            raise InputError("model.passive=true needs model.kernel=free_space")
+        points = target.positions().new_full((target.size, 3), gap)
+        points[:, :2] = target.positions()
+        matrix = spherical_wave(source, points, self.wavelength, convention=self.convention)
+        return LinearHop(matrix, source=source, target=target).float()
+
+    def __call__(self, batch_shape: Sequence[int] = ()) -> tuple[MetasurfaceStack, MetasurfaceStack]:
+        antennas, near, far = self.grid(self.streams, 1), self.transmit_layers, self.receive_layers
+        return (
+            MetasurfaceStack(*self.behind(antennas, near, self.thickness_m / near, batch_shape)),
+            self.receiver(far, self.thickness_m / far, antennas, batch_shape),
+        )
+
+
+class Transform(Diffracting):
+    """``model=transform``: layers between two square arrays of ``ports`` × ``ports``."""
+
+    ports: Annotated[int, Field(ge=2, le=64)]
+    layers: Size
+    gap_wavelengths: Positive
+
+    def __call__(self, batch_shape: Sequence[int] = ()) -> MetasurfaceStack:
+        ports, gap = self.grid(self.ports, self.ports), self.gap_wavelengths * self.wavelength
+        return MetasurfaceStack(
+            *self.behind(ports, self.layers, gap, batch_shape), self.hop(self.atoms, ports, gap)
+        )
+
+
+class Receiver(Diffracting):
+    """``model=receiver``: layers before ``detectors`` × ``detectors`` that are spread over the aperture."""
+
+    detectors: Size
+    layers: Size
+    gap_wavelengths: Positive
+
+    def __call__(self, batch_shape: Sequence[int] = ()) -> MetasurfaceStack:
+        if self.detectors >= self.side:
+            raise InputError(f"model.detectors={self.detectors} must be below model.side={self.side}")
+        plane = Grid(self.detectors, self.detectors, self.atoms.pitch * self.side / (self.detectors + 1))
+        return self.receiver(self.layers, self.gap_wavelengths * self.wavelength, plane, batch_shape)
+
+
+def end_plane(stack: MetasurfaceStack, end: Literal["first", "last"], data: object) -> Grid:
+    """The plane at which a model's stack meets the ``data``, whose ``convention`` it must share."""
+    if not isinstance(stack, MetasurfaceStack):
+        raise InputError(
+            f"this task needs a model that builds a MetasurfaceStack, got {type(stack).__name__}"
+        )
+    stack.check_linear()
+    theirs = resolved(getattr(data, "convention", stack.convention))
+    if stack.convention not in (None, theirs):
+        raise InputError(
+            f"the model is in the {stack.convention} convention and the data in the {theirs} one; "
+            f"set system.convention={stack.convention}"
+        )
+    steps = stack.cascade().steps
+    plane = steps[0].hop.source if end == "first" else steps[-1].hop.target
+    if plane is None:
+        raise InputError(f"the data need the positions of the model's {end} plane; give its hop a Grid")
+    return plane
+
+
+def check_data(data: object, example: str, *names: str) -> None:
+    """Refuse data that lack what a task reads, as another task's would."""
+    if missing := [name for name in names if not hasattr(data, name)]:
+        raise InputError(
+            f"this task needs data like data={example}; a {type(data).__name__} has no {missing[0]}"
+        )
