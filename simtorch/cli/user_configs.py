@@ -45,6 +45,9 @@ def readable_by_hydra(folder: Path) -> Iterator[Path]:
     if all(data == path.read_bytes() for path, data in files.items()):
         yield folder
         return
+    # The modules that a _target_ may name go with their configurations.
+    modules = [path for depth in range(3) for path in folder.glob("*/" * depth + "*.py") if path.is_file()]
+    files |= {path: path.read_bytes() for path in modules}
     with TemporaryDirectory() as copy:
         for path, data in files.items():
             target = Path(copy) / path.relative_to(folder)
