@@ -95,6 +95,8 @@ def read_archive(path: str | Path) -> tuple[Hardware, Arrays]:
     path = Path(path).expanduser()
     path = path / "design.npz" if path.is_dir() else path
     arrays = read_npz(path)
+    if "task_format" in arrays:
+        raise InputError(f"{path} is from simtorch train; simtorch.tasks.load_result opens it")
     found = arrays.get("format_version")
     if found is None or found.shape or found.dtype.kind not in "iu" or "config" not in arrays:
         raise InputError(f"{path} is not a simtorch design or checkpoint: it lacks format_version or config")
