@@ -1,6 +1,6 @@
 """Print every speed and memory figure of docs/performance.md, as ratios measured side by side.
 
-Usage: python scripts/benchmark.py [layers step solver planar scaling tracking memory readers]
+Usage: python scripts/benchmark.py [layers step solver planar published task scaling tracking memory readers]
 
 It needs the `dev` extra, for TorchOptics, and an otherwise idle machine.
 """
@@ -9,13 +9,15 @@ import argparse
 import platform
 
 import torch
-from benchmarks import layers, planar, precoder, readers, step
+from benchmarks import beamforming, layers, planar, precoder, readers, step
 
 SECTIONS = {
     "layers": layers.against_torchoptics,
     "step": step.training_step,
     "solver": precoder.time_to_rate,
     "planar": planar.general_solvers,
+    "published": beamforming.against_published,
+    "task": beamforming.task_scaling,
     "scaling": precoder.scaling,
     "tracking": precoder.tracking,
     "memory": layers.large_stack_memory,

@@ -54,7 +54,13 @@ def _as_planes(stack: MetasurfaceStack, values: Sequence[Tensor]) -> list[np.nda
     ]
 
 
-def _side_by_side(ax: Axes | None, planes: Sequence[np.ndarray], label: str, **style: Any) -> Axes:
+def _side_by_side(
+    ax: Axes | None,
+    planes: Sequence[np.ndarray],
+    label: str,
+    ticks: Sequence[int] | None = None,
+    **style: Any,
+) -> Axes:
     """One image of all ``planes``, with y upwards."""
     if not planes:
         raise InputError("there are no layers to draw")
@@ -69,7 +75,7 @@ def _side_by_side(ax: Axes | None, planes: Sequence[np.ndarray], label: str, **s
     ax.set_xticks((starts[:-1] + starts[1:] - space - 1) / 2, map(str, range(1, len(starts))))
     ax.set(xlabel="Layer", yticks=[], frame_on=False)
     ax.grid(False)
-    add_scale(ax, image, label)
+    add_scale(ax, image, label, ticks)
     return ax
 
 
@@ -83,7 +89,7 @@ def plot_phases(
     else:
         planes = [array("a layer's phases", each, 2) for each in stack]
     degrees = [np.degrees(plane) % 360 for plane in planes]
-    return _side_by_side(ax, degrees, "Phase (degrees)", cmap="twilight", vmin=0, vmax=360)
+    return _side_by_side(ax, degrees, "Phase (°)", (0, 180, 360), cmap="twilight", vmin=0, vmax=360)
 
 
 @torch.no_grad()
@@ -127,7 +133,8 @@ def plot_field_cut(
 
     Args:
         field: An input's number, or a field ``[inputs]``.
-        beyond: Metres to draw after the last plane; by default twice the stack's thickness.
+        beyond: Metres to draw after the last plane; by default twice the stack's thickness, or none if it
+            ends in a bare hop, as a receiver does.
         y: Where the cut is, metres.
         floor_db: The bottom of the colour scale.
     """
@@ -141,9 +148,10 @@ def plot_field_cut(
     spans = [span for span in spans if span[0].gap]
     depths = np.cumsum([0.0] + [hop.gap for hop, _, _ in spans])
     spans.append((spans[-1][0], spans[-1][0].target, leaving[-1]))
-    beyond = 2 * depths[-1] if beyond is None else beyond
+    if beyond is None:
+        beyond = 2 * depths[-1] * (cascade.steps[-1].tunable or not stack.layers)
     check_positive("beyond", beyond, or_zero=True)
-    half = max(0.75 * max(grid.nx * grid.pitch for _, grid, _ in spans), (depths[-1] + beyond) / 6)
+    half = max(0.6 * max(grid.nx * grid.pitch for _, grid, _ in spans), (depths[-1] + beyond) / 6)
     x, z = torch.linspace(-half, half, 121, dtype=torch.float64), np.linspace(0, depths[-1] + beyond, 241)
     columns = []
     for depth in (z[1:] + z[:-1]) / 2:

@@ -86,9 +86,9 @@ def add_colorbar(figure: Figure, image: Any, panels: Sequence[Axes], label: str)
     bar.ax.tick_params(labelsize=8)
 
 
-def add_scale(axes: Axes, image: Any, label: str) -> None:
+def add_scale(axes: Axes, image: Any, label: str, ticks: Sequence[int] | None = None) -> None:
     """A colour scale beside one panel, as tall as that is drawn."""
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)))
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.03, 1)), ticks=ticks)
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)
 

@@ -174,6 +174,6 @@ class Classification(Task):
         plots.plot_convergence(histories, left, label="Validation accuracy").set_xlabel("Epoch, from 0")
         side = min(4, math.isqrt(len(fields)))
         scenes = fields[: side**2].abs().view(side, side, self.data.plane.ny, -1)
-        right.imshow(scenes.transpose(1, 2).flatten(2).flatten(0, 1), origin="lower", cmap="gray")
+        right.imshow(scenes.transpose(1, 2).flatten(2).flatten(0, 1).numpy(), origin="lower", cmap="gray")
         right.set_axis_off()
         return figure

@@ -139,7 +139,7 @@ class DirectionFinding(Task):
 
     def _picture(self, errors: Tensor, receiver: Tensor) -> Figure:
         figure, (left, right) = new_figure(1, 2)
-        left.plot(self.data.snr_db, errors[0], label="Stack", **series_style(0))
+        left.plot(self.data.snr_db, errors[0].numpy(), label="Stack", **series_style(0))
         left.plot(
             self.data.snr_db,
             errors[1],
@@ -152,8 +152,8 @@ class DirectionFinding(Task):
         power = abs2(receiver @ self._waves(truth).to(receiver)).flatten()
         (u, column), (v, row) = (each.unique(return_inverse=True) for each in self.bins.T)
         image = torch.zeros(len(v), len(u)).index_put((row, column), (power / power.max()).float())
-        right.pcolormesh(u, v, image, shading="nearest")
-        right.plot(*truth, "r+", label="true direction")
+        right.pcolormesh(u.numpy(), v.numpy(), image.numpy(), shading="nearest")
+        right.plot(*truth.tolist(), "r+", label="true direction")
         right.set(xlabel="u", ylabel="v", aspect="equal")
         right.legend(fontsize=8)
         return figure

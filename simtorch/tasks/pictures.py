@@ -23,6 +23,7 @@ def picture(plot: Callable[..., Any], *arguments: Any, height: float = 3.0, **op
 def stack_pictures(stack: MetasurfaceStack, field: int | Tensor = 0) -> dict[str, Figure]:
     """The first design's layers, and what they do to ``field``, as far as the hops let them be drawn."""
     figure, (upper, lower) = new_figure(2, height=3.0)
+    figure.set_layout_engine("compressed")
     plots.plot_phases(stack, upper)
     plots.plot_fields(stack, field, lower)
     figures = {"Each layer's phases, and the field that leaves it": figure}
