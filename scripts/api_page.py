@@ -145,7 +145,7 @@ def public_surface() -> str:
         for overrides in [[], *variants] if command == "run" else [[]]:
             lines |= {f"simtorch {command} {key}" for key in keys(compose(command, overrides))}
     for option in options:
-        if option.startswith(("task=", "predictor=")):
+        if option.startswith(("task=", "predictor=", "model=", "data=")):
             lines |= {f"simtorch train {key}" for key in keys(compose("train", [option]))}
     return "\n".join(sorted(lines)) + "\n"
 

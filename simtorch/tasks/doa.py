@@ -142,7 +142,7 @@ class DirectionFinding(Task):
         left.plot(self.data.snr_db, errors[0].numpy(), label="Stack", **series_style(0))
         left.plot(
             self.data.snr_db,
-            errors[1],
+            errors[1].numpy(),
             label="Digital DFT",
             **series_style(1, linestyle="--", fillstyle="none"),
         )

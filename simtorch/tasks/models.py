@@ -9,6 +9,7 @@ from pydantic import Field
 from simtorch.channels.geometry import spherical_wave
 from simtorch.errors import InputError, check_memory
 from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.dipoles import dipole_stack
 from simtorch.nn.hop import Hop, LinearHop
 from simtorch.nn.layer import MetasurfaceLayer, PhaseScreen
 from simtorch.nn.quantizer import MAX_BITS
@@ -44,12 +45,22 @@ class SquareLayers(Settings):
     def atoms(self) -> Grid:
         return self.grid(self.side, self.side)
 
-    def hop(self, source: Grid, target: Grid, gap: float) -> Hop:
-        raise NotImplementedError
-
-    def check_size(self, count: int, batch_shape: Sequence[int]) -> None:
-        needed = _BYTES_PER_ATOM * math.prod(batch_shape) * count * self.atoms.size
+    def check_size(
+        self, count: int, batch_shape: Sequence[int], bytes_per_atom: int = _BYTES_PER_ATOM
+    ) -> None:
+        needed = bytes_per_atom * math.prod(batch_shape) * count * self.atoms.size
         check_memory("the design", needed, "lower data.realizations, model.side or the number of layers")
+
+
+class Diffracting(SquareLayers):
+    """Such layers with Rayleigh–Sommerfeld hops."""
+
+    passive: bool
+
+    def hop(self, source: Grid, target: Grid, gap: float) -> Hop:
+        return Diffraction(
+            source, target, gap, self.wavelength, passive=self.passive, convention=self.convention
+        )
 
     def behind(
         self, source: Grid, count: int, gap: float, batch_shape: Sequence[int]
@@ -71,17 +82,6 @@ class SquareLayers(Settings):
         )
 
 
-class Diffracting(SquareLayers):
-    """Such layers with Rayleigh–Sommerfeld hops."""
-
-    passive: bool
-
-    def hop(self, source: Grid, target: Grid, gap: float) -> Hop:
-        return Diffraction(
-            source, target, gap, self.wavelength, passive=self.passive, convention=self.convention
-        )
-
-
 class Planar(Diffracting):
     """``model=planar``: a row of feeds, then layers."""
 
@@ -92,6 +92,32 @@ class Planar(Diffracting):
     def __call__(self, batch_shape: Sequence[int] = ()) -> MetasurfaceStack:
         gap = self.thickness_wavelengths * self.wavelength / self.layers
         return MetasurfaceStack(*self.behind(self.grid(self.feeds, 1), self.layers, gap, batch_shape))
+
+
+class Dipoles(SquareLayers):
+    """``model=dipoles``: the same, as scattering networks of coupled dipoles."""
+
+    feeds: Size
+    layers: Size
+    thickness_wavelengths: Positive
+    length_wavelengths: Positive
+    radius_wavelengths: Positive
+
+    def __call__(self, batch_shape: Sequence[int] = ()) -> MetasurfaceStack:
+        # Each layer of each design keeps a few matrices of its echoes.
+        self.check_size(self.layers, batch_shape, _BYTES_PER_ATOM + 64 * self.atoms.size)
+        return dipole_stack(
+            self.grid(self.feeds, 1),
+            self.atoms,
+            self.layers,
+            self.thickness_wavelengths * self.wavelength / self.layers,
+            self.wavelength,
+            self.bits,
+            batch_shape=batch_shape,
+            length=self.length_wavelengths * self.wavelength,
+            radius=self.radius_wavelengths * self.wavelength,
+            convention=self.convention,
+        )
 
 
 class Pair(Diffracting):

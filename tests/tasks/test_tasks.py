@@ -83,6 +83,19 @@ def test_a_weighted_quantised_near_field_design_radiates_its_budget(train):
     assert each.mean(0).argmax() == 3
 
 
+def test_a_design_on_dipoles_has_its_rate_in_the_whole_network(train):
+    metrics, arrays = train("model=dipoles", *SMALL, "system.convention=engineering")
+    feeds, atoms = st.Grid(4, 1, LAM / 2), st.Grid(5, 5, LAM / 2)
+    hops = [st.ScatteringHop.from_dipoles(plane, atoms, 0.75 * LAM, LAM).double() for plane in (feeds, atoms)]
+    (_, _, echo), (near, _, _) = ([block.numpy() for block in hop.reflections()] for hop in hops)
+    entry, later = (hop.matrix().numpy() for hop in hops)
+    first, second = (np.exp(1j * arrays[f"phase_{number}"])[..., None] for number in (1, 2))
+    # The wave bounces between the two networks, through the first screen both ways.
+    leaving = np.linalg.solve(np.eye(25) - (first * echo) @ (first * near), first * entry)
+    each = rates(arrays["channel"] @ (second * (later @ leaving)), arrays["rho"], arrays["noise_power"])
+    assert 3 < each.sum(-1).mean() == pytest.approx(metrics["sum_rate"], rel=1e-6)
+
+
 def test_max_min_serves_everyone_alike(train):
     metrics, arrays = train(*SMALL, "task.objective=max_min", "task.steps=300", "data.power_dbm=40")
     each = planar_rates(arrays, 5, 2)[0]
