@@ -50,7 +50,7 @@ class TrainSettings(Settings):
     def stated_convention(self) -> dict[str, str]:
         """The entry for ``metrics.json``. A user's own task may never read ``system.convention``."""
         groups = [group for group in (self.task, self.model, self.data) if group and "convention" in group]
-        return {"convention": resolved(group["convention"]) for group in groups}
+        return {"convention": resolved(groups[-1]["convention"])} if groups else {}
 
     def influences(self) -> dict[str, Any]:
         """The settings that can change a result, as plain values."""
