@@ -55,6 +55,12 @@ def wmmse(link: Link, steps: int = 100) -> tuple[Tensor, Tensor]:
         The precoder with unit-norm columns, and its power loading.
     """
     link = _digital(link)
+    if link.num_ports > 4 * link.num_users:
+        # Every beam lies in the span of the users' channels, where a step's cost does not grow with the ports.
+        span = torch.linalg.qr(_unit_columns(link.channel.mH)).Q
+        within = Link(link.channel @ span, link.power, link.noise_power, link.cp_length, weights=link.weights)
+        beams, loading = wmmse(within, steps)
+        return span @ beams, loading
     channel = link.effective_channel()
     identity = torch.eye(link.num_users, dtype=channel.dtype, device=channel.device)
     streams = link.num_subcarriers * link.num_users

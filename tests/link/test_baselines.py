@@ -4,7 +4,7 @@ import cases
 import pytest
 import torch
 
-from simtorch import Link, hybrid, load_power, wmmse_rate, zero_forcing, zero_forcing_rate
+from simtorch import Link, hybrid, load_power, wmmse, wmmse_rate, zero_forcing, zero_forcing_rate
 from simtorch.link.baselines import choose_subarrays, partitions
 
 
@@ -53,3 +53,11 @@ def test_hybrid_nulls_interference_through_disjoint_constant_modulus_chains(port
     link = Link(channel, 10.0, 1.0)
     assert link.gains(precoder).mui.max() < 1e-20
     assert link.sum_rate(precoder, load_power(link, precoder)) < zero_forcing_rate(link)
+
+
+def test_wmmse_is_the_same_on_a_large_array_that_spans_the_same_channels():
+    generator = torch.Generator().manual_seed(0)
+    channel = torch.randn(3, 2, 3, 4, dtype=torch.complex128, generator=generator)
+    spread = torch.linalg.qr(torch.randn(40, 4, dtype=torch.complex128, generator=generator)).Q.mH
+    few, many = (Link(each, 1.0, 0.3, weights=[1, 2, 1]) for each in (channel, channel @ spread))
+    assert torch.allclose(many.sum_rate(*wmmse(many)), few.sum_rate(*wmmse(few)))
