@@ -56,7 +56,8 @@ def wmmse(link: Link, steps: int = 100) -> tuple[Tensor, Tensor]:
     """
     link = _digital(link)
     if link.num_ports > 4 * link.num_users:
-        # Every beam lies in the span of the users' channels, where a step's cost does not grow with the ports.
+        # Every beam lies in the span of the users' channels, where a step's cost does not grow with the
+        # ports.
         span = torch.linalg.qr(_unit_columns(link.channel.mH)).Q
         within = Link(link.channel @ span, link.power, link.noise_power, link.cp_length, weights=link.weights)
         beams, loading = wmmse(within, steps)
