@@ -65,11 +65,12 @@ class Board(TensorBoardLogger):
             self.experiment.add_figure("sim1/phases", _phase_maps(maps, "SIM₁, first channel"), close=False)
         if settings.sim2.is_wave:
             slot = system.cp + 1 % system.subcarriers
-            rows = [system.subcarriers] * (settings.sim2.layers - 1) + [1]
+            layers = enumerate(design.stacks()["sim2"].layers, start=1)
             maps = [
-                arrays[f"sim2_phase_{index + 1}"][slot].reshape(count, -1) for index, count in enumerate(rows)
+                arrays[f"sim2_phase_{number}"][slot].reshape(layer.target.ny, -1) for number, layer in layers
             ]
             self.experiment.add_figure("sim2/phases", _phase_maps(maps, f"SIM₂, slot {slot}"), close=False)
+        if settings.sim2.is_wave and settings.sim2.fits_idft:
             figure = operator_figure(design.modulator().operator().detach().numpy(), system.cp)
             self.experiment.add_figure("sim2/operator", figure, close=False)
 

@@ -37,7 +37,7 @@ def design_report(design: Design, metrics: Mapping[str, Any]) -> bytes:
             Table(("transmitter", "sum rate (bit/s/Hz)", "this design's lead, channel by channel"), rows),
         ),
     ]
-    if not (modulator := design.modulator()).is_ideal:
+    if not (modulator := design.modulator()).is_ideal and design.hardware.sim2.fits_idft:
         figure = operator_figure(modulator.operator().detach().numpy(), modulator.cp_length)
         sections.append(Section("The modulator against ideal OFDM", png=figure_bytes(figure)))
     figure, (axes,) = new_figure(height=4.6)

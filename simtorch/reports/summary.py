@@ -12,12 +12,21 @@ from simtorch.reports.tables import cell_text
 def result_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     """A run's main figures as labels and formatted values."""
     rate, forced = metrics["sum_rate"], metrics["zf_sum_rate"]
-    ideal = not metrics["switching_atoms"]
+    fit = (
+        "SIM2 fit NMSE",
+        f"{metrics['sim2_nmse_db']:.1f} dB" if metrics["switching_atoms"] else "none (ideal)",
+    )
+    if metrics.get("switching_shifters"):
+        fit = "SIM2 worst block", f"condition number {metrics['sim2_spread_db']:.1f} dB"
+    fair = []
+    if reference := metrics.get("unamplified_wmmse_sum_rate"):
+        fair = [("WMMSE at P/K", f"{reference:.2f} bit/s/Hz (the sum rate is {rate / reference:.2f} of it)")]
     return [
         ("Sum rate", f"{rate:.2f} bit/s/Hz" + (f" ({rate / forced:.3f} × ZF)" if forced else "")),
         ("Digital ZF", f"{forced:.2f} bit/s/Hz"),
         ("Digital WMMSE", f"{metrics['wmmse_sum_rate']:.2f} bit/s/Hz"),
-        ("SIM2 fit NMSE", "none (ideal)" if ideal else f"{metrics['sim2_nmse_db']:.1f} dB"),
+        *fair,
+        fit,
         ("SIM1 insertion loss", f"{metrics['sim1_loss_db']:z.1f} dB"),
         ("SIM2 insertion loss", f"{metrics['sim2_loss_db']:z.1f} dB"),
         ("Feed gain", f"{metrics['feed_gain_db']:z.1f} dB ({metrics['accounting']} accounting)"),
