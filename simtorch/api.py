@@ -15,8 +15,11 @@ from simtorch.designs.archive import load_modulator
 from simtorch.designs.design import Design, load_design
 from simtorch.designs.metrics import compute_metrics
 from simtorch.errors import DivergenceError, InputError
+from simtorch.hardware.calibration import calibrate
 from simtorch.hardware.device import Device, wideband_matrix
 from simtorch.hardware.impairments import Impairments, Imperfections
+from simtorch.hardware.stack_file import load_stack, save_stack
+from simtorch.hardware.twin import Calibration
 from simtorch.jobs.run import design_transmitter
 from simtorch.link.baselines import hybrid, wmmse, wmmse_rate, zero_forcing, zero_forcing_rate
 from simtorch.link.budget import hop_gains, link_budget
@@ -58,6 +61,7 @@ __all__ = [
     "SIM1",
     "SIM2",
     "BeamPattern",
+    "Calibration",
     "Codebook",
     "Design",
     "Device",
@@ -93,6 +97,7 @@ __all__ = [
     "WaveModulator",
     "apply_taps",
     "bit_error_rate",
+    "calibrate",
     "cdl_paths",
     "coded_link",
     "compute_metrics",
@@ -118,6 +123,7 @@ __all__ = [
     "load_design",
     "load_modulator",
     "load_power",
+    "load_stack",
     "noise_power",
     "optimize",
     "papr_db",
@@ -127,6 +133,7 @@ __all__ = [
     "qam_modulate",
     "rayleigh_channel",
     "rayleigh_taps",
+    "save_stack",
     "simulate",
     "umi_paths",
     "wideband_matrix",

@@ -1,1 +1,1 @@
-"""Hardware as built: ``Impairments`` gives their sizes, and a ``Device`` attaches one draw to a model."""
+"""Hardware as built: a ``Device`` draws ``Impairments`` for a model, and ``calibrate`` measures them."""

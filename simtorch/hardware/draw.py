@@ -127,10 +127,11 @@ class ImpairmentDraw:
                 stuck = self.stuck[..., atoms].to(like.device)
                 state = part.transmission(moved_to(self.stuck_phases[..., atoms], like.real))
                 scale, offset = scale * ~stuck, scale * state * stuck
+            *before, own = part.steps(hop, scale, offset)
             if faces and (self.impairments.reflection or self.impairments.mutual_coupling):
-                steps.append(Step(hop))
-                hop = self._face(part, like, stack.convention)
-            steps.append(Step(hop, True, scale, offset))
+                before.append(Step(hop))
+                own = replace(own, hop=self._face(part, like, stack.convention))
+            steps += [*before, own]
         return Cascade(steps, like)
 
     def _face(self, layer: MetasurfaceLayer, like: Tensor, convention: str | None) -> Hop:

@@ -24,16 +24,19 @@ def check_part(part: nn.Module, hop: Hop, like: Tensor) -> None:
     if not isinstance(part, MetasurfaceLayer):
         check_linear(name, lambda field: part(field) @ rows.mT, hop.transposed(rows), remedy)
         return
-    matrix = hop.transposed(rows * part.transmission().unsqueeze(-2))
-    check_linear(name, lambda field: part(field) @ rows.mT, matrix, remedy)
+
+    def matrix_at(phase: Tensor | None) -> Tensor:
+        matrix = hop.transposed(rows * part.actual(part.transmission(phase)).unsqueeze(-2))
+        return matrix * part.fed(like.new_ones(hop.num_inputs)).unsqueeze(-2)
+
+    check_linear(name, lambda field: part(field) @ rows.mT, matrix_at(None), remedy)
     # At the zeros that a layer starts from, a wrong dependence on the phase would not show.
     if isinstance(part.phase, nn.Parameter):
         phase = math.pi * random_like(like.real, part.size)
-        matrix = hop.transposed(rows * part.transmission(phase))
         check_linear(
             name,
             lambda field: torch.func.functional_call(part, {"phase": phase}, field) @ rows.mT,
-            matrix,
+            matrix_at(phase),
             remedy,
         )
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
+from simtorch.nn.calibrated import CalibratedHop, Deviation
+from simtorch.nn.cascade import Step
 from simtorch.nn.diffraction import Diffraction
 from simtorch.nn.hop import Contact, Hop
 from simtorch.nn.precision import WaveModule, as_field, as_phase, moved_to
@@ -41,7 +43,10 @@ class MetasurfaceLayer(WaveModule):
         phase: The parameter ``[*batch_shape, target.size]``, radians, zero when built.
         hop: The propagation that leads to this layer.
         quantizer: Its :class:`PhaseQuantizer`.
+        deviation: In a twin from :func:`calibrate`, how its atoms miss their command; otherwise ``None``.
     """
+
+    deviation: Deviation | None
 
     def __init__(
         self,
@@ -87,6 +92,11 @@ class MetasurfaceLayer(WaveModule):
         layer._assemble(hop, bits, cell, batch_shape)
         return layer
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "deviation" not in self._modules:  # pickled by a release that had none
+            self.deviation = None
+
     def _assemble(
         self, hop: Hop, bits: int | None, cell: UnitCell | None, batch_shape: Sequence[int]
     ) -> None:
@@ -98,6 +108,7 @@ class MetasurfaceLayer(WaveModule):
             raise InputError(f"cell must be a UnitCell, got {type(cell).__name__}")
         self.cell = cell or _IDEAL_CELL
         self.quantizer = PhaseQuantizer(bits, codebook=self.cell.codebook)
+        self.deviation = None
         self.check_convention(hop)
         self.phase = nn.Parameter(self._like.new_zeros(*batch_shape, self.size))
 
@@ -144,7 +155,7 @@ class MetasurfaceLayer(WaveModule):
         return turn
 
     def transmission(self, phase: Tensor | None = None, *, quantize: bool = True) -> Tensor:
-        """Each atom's complex factor ``[..., target.size]``, at the layer's own phases or the given ones."""
+        """Each atom's commanded factor ``[..., target.size]``, at its own phase or the given one."""
         phase = as_phase(self.phase if phase is None else phase)
         return self.response(self.quantizer(phase) if quantize else phase)
 
@@ -153,15 +164,54 @@ class MetasurfaceLayer(WaveModule):
         if phase is not None and phase.shape[-1:] != (self.size,):
             raise InputError(f"expected phases of shape [..., {self.size}], got {list(phase.shape)}")
         factors = self.transmission(phase)
-        return self.hop(as_field(field, self.hop.num_inputs, factors.dtype)) * factors
+        return self.hop(self.fed(as_field(field, self.hop.num_inputs, factors.dtype))) * self.actual(factors)
+
+    def fed(self, field: Tensor) -> Tensor:
+        """``field`` as it enters the hop."""
+        feeds = None if self.deviation is None else self.deviation.feeds
+        return field if feeds is None else field * feeds
+
+    def actual(self, commanded: Tensor) -> Tensor:
+        """What the atoms multiply by for the factors of :meth:`transmission`."""
+        own = self.deviation
+        return commanded if own is None else commanded * own.scale + own.offset
+
+    def steps(self, hop: Hop, scale: Tensor | None = None, offset: Tensor | None = None) -> list[Step]:
+        """Its part of a cascade, behind ``hop`` and with a command v that arrives as scale · v + offset."""
+        if (own := self.deviation) is None:
+            return [Step(hop, True, scale, offset)]
+        scale = own.scale if scale is None else scale * own.scale
+        step = Step(hop, True, scale, own.offset if offset is None else self.actual(offset))
+        inputs = Grid(self.hop.num_inputs, 1, 1.0)
+        return [step] if own.feeds is None else [Step(Contact(inputs), offset=own.feeds), step]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # A model that is built again from its spec is nominal, and becomes the twin that was saved.
+        def saved(*names: str) -> list[Any]:
+            found = (state.get(prefix + name) for name in names)
+            return [None if each is None else torch.view_as_complex(each.contiguous()) for each in found]
+
+        if self.deviation is None and {prefix + "deviation._scale", prefix + "hop.shift"} <= state.keys():
+            gains = saved("hop._inputs")
+            self.hop = CalibratedHop(self.hop, state[prefix + "hop.shift"], *gains)
+            self.deviate(Deviation(*saved("deviation._scale", "deviation._offset", "deviation._feeds")))
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def deviate(self, deviation: Deviation | None) -> None:
+        """Set :attr:`deviation`, in this layer's precision and on its device."""
+        like = self._like
+        self.deviation = None if deviation is None else deviation.to(like.dtype).to(like.device)
 
     def _arguments(self) -> dict[str, Any]:
         shape = self.phase.shape[:-1]
-        return {"hop": self.hop, "bits": self.quantizer.bits, "cell": self.cell, "batch_shape": shape}
+        own = {"hop": self.hop, "bits": self.quantizer.bits, "cell": self.cell, "batch_shape": shape}
+        return own if self.deviation is None else own | {"deviation": self.deviation}
 
     @classmethod
-    def _from_arguments(cls, **arguments: Any) -> Self:
-        return cls.after(**arguments)
+    def _from_arguments(cls, deviation: Deviation | None = None, **arguments: Any) -> Self:
+        layer = cls.after(**arguments)
+        layer.deviate(deviation)
+        return layer
 
     def extra_repr(self) -> str:
         return f"phase={list(self.phase.shape)}"

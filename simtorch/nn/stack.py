@@ -50,6 +50,9 @@ class MetasurfaceStack(nn.Sequential):
     errors: Errors | None = None
     """Set while a :class:`Device` is attached. :meth:`forward` and :meth:`matrix` then include them."""
 
+    calibration: Any = None
+    """In a twin from :func:`calibrate`, the :class:`Calibration` that it was built from."""
+
     def __init__(self, *modules: Any) -> None:
         super().__init__(*modules)
         hops = [hop_of(part) for part in self.parts()]
@@ -136,7 +139,10 @@ class MetasurfaceStack(nn.Sequential):
             hop = hop_of(module)
             if hop is not None and frequency:
                 hop = hop.displaced(torch.zeros(3, dtype=torch.float64, device="cpu"), frequency)
-            steps.append(Step(module if hop is None else hop, isinstance(module, MetasurfaceLayer)))
+            if hop is not None and isinstance(module, MetasurfaceLayer):
+                steps += module.steps(hop)
+            else:
+                steps.append(Step(module if hop is None else hop))
         return Cascade(steps, self.like())
 
     def check_one_device(self) -> None:
@@ -210,16 +216,26 @@ class MetasurfaceStack(nn.Sequential):
     def _packed(self, phases: Phases | None) -> Tensor:
         return Layers(self.layers).packed(phases)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # The report of one calibration must not outlive its errors.
+        for name, own in self.named_buffers() if self.calibration is not None else ():
+            new = state.get(prefix + name, own)
+            if new.shape != own.shape or not torch.allclose(new.to(own), own):
+                self.calibration = None
+        super()._load_from_state_dict(state, prefix, *arguments)
+
     def __getstate__(self) -> dict[str, Any]:
         # Errors belong to their Device, which could never take them off a copy.
         return {name: value for name, value in super().__getstate__().items() if name != "errors"}
 
     def _arguments(self) -> dict[str, Any]:
-        return {"modules": dict(self._modules)}
+        own = {"modules": dict(self._modules)}
+        return own if self.calibration is None else own | {"calibration": self.calibration}
 
     @classmethod
-    def _from_arguments(cls, modules: dict[str, nn.Module]) -> Self:
+    def _from_arguments(cls, modules: dict[str, nn.Module], calibration: Any = None) -> Self:
         stack = cls()
+        stack.calibration = calibration
         for name, module in modules.items():
             stack.add_module(name, module)
         return stack
