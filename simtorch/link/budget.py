@@ -86,4 +86,7 @@ def link_budget(transmitter: Transmitter) -> list[BudgetStage]:
 
 
 def _leaving(stack: MetasurfaceStack, factors: Sequence[Tensor], fields: Tensor) -> Iterator[Tensor]:
-    return islice(stack.cascade().walk(factors, fields), 1, None, 2)
+    cascade = stack.cascade()
+    # A twin's feeds may be a step of their own, before those of its parts.
+    feeds = len(cascade.steps) - len(list(stack.parts()))
+    return islice(cascade.walk(factors, fields), 1 + 2 * feeds, None, 2)

@@ -91,11 +91,15 @@ class ShiftModulator(SpecifiedModulator):
 
     def layer_factors(self) -> list[Tensor]:
         # The slots only turn whole subcarriers, which moves no energy if amplitudes are flat.
-        slots = slice(1 if self.stack.layers[0].is_flat else None)
+        first = self.stack.layers[0]
+        slots = slice(1 if first.is_flat and first.deviation is None else None)
         return [factor[slots] for factor in super().layer_factors()]
 
     def _nominal_matrix(self, body: Tensor) -> Tensor:
         # The layers behind the first are the same in every slot, so they are multiplied out once.
         entry = self.num_ports * self.num_subcarriers
         behind = self.shared[1:].matrix(body[..., :1, entry:], quantize=False)  # type: ignore[operator]
-        return behind * self.shared.layers[0].transmission(body[..., :entry], quantize=False).unsqueeze(-2)
+        first = self.shared.layers[0]
+        factors = first.actual(first.transmission(body[..., :entry], quantize=False))
+        # Its hop is a contact: the identity, or in a twin the gains of the cables.
+        return first.hop.transposed(behind * factors.unsqueeze(-2))
