@@ -3,6 +3,7 @@ defaults:
   - _self_
   - command
   - simtorch_tolerance # impairments.*, which apply together, and sizes.*, the points of each curve
+  - probing@calibration
   - channel: null # null: the design's own channels; otherwise SIM1 is designed again for new ones
 
 design: null # a run's folder or design.npz
@@ -24,5 +25,9 @@ cell: # a measured table in place of the design's states
   amplitude_column: null
   frequency_column: null
   state_column: null
+
+calibrated: false # also probe each device, design again on its twin, and draw that; see docs/calibration.md
+calibration:
+  draws: 2 # the first of the draws; each takes a whole new design at every point
 
 curves: null # keys of sizes to draw; null: all that can affect the design; []: none

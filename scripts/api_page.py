@@ -30,6 +30,7 @@ INTERNAL = {
     *("stacks", "layer_factors", "is_ideal", "in_every_slot", "get_extra_state", "set_extra_state"),
     *("assumes_convention", "check_convention"),
     *("reached", "covered", "loaded", "at_tones", "tone_frequencies"),
+    *("fed", "actual", "steps", "deviate", "fixed_arrays", "command"),
     *("detached", "select", "with_coupling", "stream_weights"),
     *("tunable", "update_model", "configure_callbacks"),
     *("build_problem", "arguments", "export", "finish", "record", "configure_optimizers", "train_dataloader"),

@@ -17,6 +17,11 @@ COMMANDS = {
         "bits=[2,6]",
     ),
     "evaluate": ("jobs.evaluate", "Score a saved design on imperfect hardware.", "design=outputs/shift"),
+    "calibrate": (
+        "jobs.calibrate",
+        "Measure a built device, and design again on its twin.",
+        "design=outputs/shift",
+    ),
     "export": ("jobs.export", "Write a design's integer codes as CSV and .mat.", "design=outputs/shift"),
 }
 

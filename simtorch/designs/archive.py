@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from simtorch import __version__
+from simtorch.designs.twins import is_twin_array, read_twins, twin_layout
 from simtorch.errors import InputError
 from simtorch.files.arrays import read_npz
 from simtorch.nn.modulators.base import Modulator
@@ -23,16 +24,20 @@ from simtorch.settings.limits import check_fits
 from simtorch.settings.schema import parse
 
 FORMAT_VERSION = 1
+# Only a design with a twin needs version 2. A release that ignored the twin would misreport it.
+CALIBRATED_VERSION = 2
 
 Arrays = dict[str, np.ndarray]
 
 
-def header(settings: Hardware) -> Arrays:
-    """The arrays that open every archive."""
+def header(settings: Hardware, contents: Iterable[str] = ()) -> Arrays:
+    """The arrays that open every archive, for one that holds arrays of these names."""
     versions = {"simtorch": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in ("torch", "numpy", "lightning")}
     return {
-        "format_version": np.array(FORMAT_VERSION),
+        "format_version": np.array(
+            CALIBRATED_VERSION if any(map(is_twin_array, contents)) else FORMAT_VERSION
+        ),
         "config": np.array(settings.model_dump_json()),
         "versions": np.array(json.dumps(versions)),
     }
@@ -84,10 +89,17 @@ def rebuild_modulator(hardware: Hardware, arrays: Arrays) -> Modulator:
 def rebuild_wave_modulator(hardware: Hardware, arrays: Arrays) -> WaveModulator:
     """The same, where it is known to be made of metasurfaces."""
     modulator = hardware.build_wave_sim2().double()
+    if twin := read_twins(arrays).get("sim2"):
+        twin.apply_to(modulator)
+    command_modulator(modulator, hardware, arrays)
+    return modulator
+
+
+def command_modulator(modulator: WaveModulator, hardware: Hardware, arrays: Arrays) -> None:
+    """Set a modulator to an archive's phases and β."""
     fitted = slice(hardware.system.cp, hardware.system.cp + len(modulator.phases()))
     modulator.set_phases(joined_phases("sim2", arrays, hardware.sim2.layers)[fitted])
     modulator.set_beta(torch.tensor(arrays["sim2_beta"][fitted]))
-    return modulator
 
 
 def read_archive(path: str | Path) -> tuple[Hardware, Arrays]:
@@ -98,10 +110,10 @@ def read_archive(path: str | Path) -> tuple[Hardware, Arrays]:
     found = arrays.get("format_version")
     if found is None or found.shape or found.dtype.kind not in "iu" or "config" not in arrays:
         raise InputError(f"{path} is not a simtorch design or checkpoint: it lacks format_version or config")
-    if found != FORMAT_VERSION:
+    if found not in (FORMAT_VERSION, CALIBRATED_VERSION):
         raise InputError(
-            f"{path} has format version {found}, and simtorch {__version__} reads version {FORMAT_VERSION}; "
-            "upgrade simtorch"
+            f"{path} has format version {found}, and simtorch {__version__} reads up to version "
+            f"{CALIBRATED_VERSION}; upgrade simtorch"
         )
     try:
         config = json.loads(str(arrays["config"]))
@@ -111,7 +123,16 @@ def read_archive(path: str | Path) -> tuple[Hardware, Arrays]:
         hardware = parse(Hardware, {name: config[name] for name in Hardware.model_fields})
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} has a damaged config: {error}") from None
+    # Version 1 is version 2 without twins, so it needs no other migration.
+    calibrated = sorted({name.split("_")[0] for name in arrays if is_twin_array(name)})
+    if bool(calibrated) != (found == CALIBRATED_VERSION) or not set(calibrated) <= set(hardware.metasurfaces):
+        raise InputError(
+            f"{path} is damaged: it has format version {found}, and twins of "
+            f"{', '.join(calibrated) or 'nothing'}"
+        )
     _check_arrays(path, arrays, _layout(hardware, arrays))
+    for part in calibrated:
+        _check_arrays(path, arrays, twin_layout(hardware, part))
     check_fits(hardware, len(arrays.get("channel", ())))
     return hardware, arrays
 

@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.checks import blocked_users
-from simtorch.designs.archive import Arrays, joined_phases, read_archive, rebuild_modulator
+from simtorch.designs.archive import Arrays, command_modulator, joined_phases, read_archive, rebuild_modulator
+from simtorch.designs.twins import is_twin_array, read_twins
 from simtorch.errors import InputError
 from simtorch.files.atomic import npz_bytes, write_files
+from simtorch.hardware.twin import Calibration
 from simtorch.link.rate import Link
 from simtorch.nn.modulators.base import Modulator
+from simtorch.nn.modulators.wave import WaveModulator
 from simtorch.nn.sim1 import SIM1
 from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
@@ -41,9 +44,21 @@ def build_link(hardware: Hardware, channel: Tensor, noise_power: float, coupling
     )
 
 
+def blank_sim1(
+    hardware: Hardware, arrays: Arrays, num_realizations: int, dtype: torch.dtype | None = None
+) -> SIM1:
+    """A SIM₁ with no phases yet: the twin, if ``arrays`` hold one."""
+    sim1 = hardware.build_sim1(num_realizations).to(dtype=dtype)
+    if twin := read_twins(arrays).get("sim1"):
+        twin.apply_to(sim1)
+    return sim1
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """What ``design.npz`` holds, as modules and tensors in double precision. From :func:`load_design`.
+
+    The modules of a calibrated design are its twins, and so are all figures computed from it.
 
     Attributes:
         hardware: The settings that describe the transmitter, under their configuration keys.
@@ -68,6 +83,28 @@ class Design:
         """ρ in watts, ``[realizations, subcarriers, users]``."""
         return torch.from_numpy(self.arrays["rho"])
 
+    @property
+    def calibrations(self) -> dict[str, Calibration]:
+        """The errors of ``"sim1"`` and ``"sim2"``, where ``simtorch calibrate`` has measured them."""
+        return read_twins(self.arrays)
+
+    def fixed_arrays(self) -> Arrays:
+        """What a design for other channels keeps: SIM₂, and the twins."""
+        return {
+            name: array
+            for name, array in self.arrays.items()
+            if name.startswith("sim2_") or is_twin_array(name)
+        }
+
+    def command(self, sim1: SIM1 | None, modulator: Modulator | None = None) -> None:
+        """Give the design's settings to modules that exist, such as those of a device."""
+        if sim1 is not None:
+            sim1.stack.set_phases(joined_phases("sim1", self.arrays, self.hardware.sim1.layers))
+            sim1.power_loading.copy_(self.power_loading)
+            sim1.feed_gain.copy_(torch.from_numpy(self.arrays["feed_gain"]))
+        if isinstance(modulator, WaveModulator):
+            command_modulator(modulator, self.hardware, self.arrays)
+
     def modulator(self) -> Modulator:
         """A new SIM₂ with the design's phases and β."""
         return rebuild_modulator(self.hardware, self.arrays)
@@ -77,10 +114,8 @@ class Design:
         hardware = self.hardware
         if not hardware.sim1.is_wave:
             raise InputError(f"a design with sim1={hardware.sim1.kind} has a digital precoder, and no SIM1")
-        sim1 = hardware.build_sim1(len(self.channel)).double()
-        sim1.stack.set_phases(joined_phases("sim1", self.arrays, hardware.sim1.layers))
-        sim1.power_loading.copy_(self.power_loading)
-        sim1.feed_gain.copy_(torch.from_numpy(self.arrays["feed_gain"]))
+        sim1 = blank_sim1(hardware, self.arrays, len(self.channel), torch.float64)
+        self.command(sim1)
         return sim1
 
     def transmitter(self) -> Transmitter:
@@ -102,7 +137,11 @@ class Design:
 
     def stacks(self) -> dict[str, MetasurfaceStack]:
         """The hardware of ``"sim1"`` and ``"sim2"``, where they are metasurfaces."""
-        first = [self.hardware.build_sim1(1).double().stack] if self.hardware.sim1.is_wave else []
+        first = (
+            [blank_sim1(self.hardware, self.arrays, 1, torch.float64).stack]
+            if self.hardware.sim1.is_wave
+            else []
+        )
         return dict(zip(self.hardware.metasurfaces, [*first, *self.modulator().stacks()[:1]], strict=True))
 
     def link(self) -> Link:
@@ -136,7 +175,7 @@ class Design:
 
     def __repr__(self) -> str:
         sim1, sim2, shape = self.hardware.sim1.kind, self.hardware.sim2.kind, list(self.channel.shape)
-        return f"Design(sim1={sim1}, sim2={sim2}, channel={shape})"
+        return f"Design(sim1={sim1}, sim2={sim2}, channel={shape}{', calibrated' * bool(self.calibrations)})"
 
 
 def join_groups(groups: list[Arrays]) -> Arrays:

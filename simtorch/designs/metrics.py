@@ -8,6 +8,7 @@ from torch import Tensor
 
 from simtorch.channels.checks import blocked_in_words
 from simtorch.designs.design import Design
+from simtorch.designs.twins import FIGURES
 from simtorch.link.baselines import wmmse_rate, zero_forcing_rate
 from simtorch.link.budget import hop_gains
 from simtorch.link.rate import Link, abs2, decibels
@@ -46,6 +47,11 @@ def compute_metrics(design: Design) -> dict[str, Any]:
             Link(part.channel, power, noise_power, hardware.system.cp) for part in design.covered().groups()
         )
         metrics["unamplified_wmmse_sum_rate"] = float(torch.cat([wmmse_rate(link) for link in links]).mean())
+    if twins := design.calibrations:
+        metrics["twins"] = {
+            part: {name: getattr(twin, name) for name in FIGURES} | {"stuck_atoms": int(twin.stuck.sum())}
+            for part, twin in twins.items()
+        }
     metrics["largest_hop_gain"] = largest_hop_gain(design)
     metrics["accounting"] = design.hardware.accounting
     metrics["convention"] = resolved(design.hardware.system.convention)
@@ -97,17 +103,44 @@ def modulator_figures(modulator: Modulator, coupling: Tensor | None, amplify: bo
     ideal = ideal_operator(*sizes, dtype=coupling.dtype).flatten(0, 1)
     matrix, realised = modulator.matrix().flatten(0, 1), modulator.operator().flatten(0, 1)
     gains = torch.linalg.svdvals(coupling.diagonal(dim1=0, dim2=1).permute(2, 0, 1))
-    if not amplify:
-        # An attenuating β leaves a loss common to all ports and slots, which is no error of shape.
-        realised = output_gains(realised, ideal, "global").unsqueeze(-1) * realised
     return {
-        "sim2_nmse_db": decibels(nmse(realised, ideal)),
+        "sim2_nmse_db": _nmse_db(realised, ideal, amplify),
         "sim2_ici_db": decibels(ici_ratio(coupling).nan_to_num(0)),
         "sim2_loss_db": -decibels(abs2(matrix).sum() / abs2(ideal).sum()),
         "sim2_spread_db": decibels((gains[:, 0] / gains[:, -1]).nan_to_num(1e15, 1e15).max() ** 2),
         "switching_atoms": modulator.switching_atoms,
         "switching_shifters": modulator.switching_shifters,
     }
+
+
+@torch.no_grad()
+def operator_nmse_db(operator: Tensor, hardware: Hardware) -> float:
+    """``sim2_nmse_db`` for any operator of this hardware's modulator, such as a device's."""
+    system = hardware.system
+    ideal = ideal_operator(system.ports, system.subcarriers, system.cp, dtype=operator.dtype)
+    return _nmse_db(
+        operator.flatten(0, 1), ideal.flatten(0, 1), math.isinf(hardware.sim2.largest_beta(system))
+    )
+
+
+def _nmse_db(realised: Tensor, ideal: Tensor, amplify: bool) -> float:
+    if not amplify:
+        # An attenuating β leaves a loss common to all ports and slots, which is no error of shape.
+        realised = output_gains(realised, ideal, "global").unsqueeze(-1) * realised
+    return decibels(nmse(realised, ideal))
+
+
+def twin_notes(design: Design) -> list[str]:
+    """That a calibrated design's figures are predictions, and which parts they still take as nominal."""
+    if not (twins := design.calibrations):
+        return []
+    measured = " and ".join(map(str.upper, twins))
+    nominal = [part.upper() for part in design.hardware.metasurfaces if part not in twins]
+    return [
+        f"This design is for one device. Its figures are predictions on the twin of {measured}"
+        + "".join(f", with {part} taken as nominal" for part in nominal)
+        + "; errors that a twin misses will lower them on the device."
+    ]
 
 
 def largest_hop_gain(design: Design) -> float:
@@ -117,7 +150,7 @@ def largest_hop_gain(design: Design) -> float:
 
 def rate_notes(design: Design, hop_gain: float) -> list[str]:
     """What may flatter the rate of a design with this :func:`largest_hop_gain`."""
-    notes, hardware = [], design.hardware
+    notes, hardware = twin_notes(design), design.hardware
     if hop_gain > 1.001:
         notes.append(
             f"A hop has an amplitude gain of {hop_gain:.2f}. No passive stack does, and "

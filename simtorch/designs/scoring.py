@@ -1,6 +1,7 @@
 """The rate of a finished design on hardware and channels that differ from those it was made for."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +19,7 @@ from simtorch.link.ofdm import apply_taps, demodulate
 from simtorch.link.power import load_power
 from simtorch.link.rate import Link, abs2, spectral_efficiency
 from simtorch.nn.modulators.ofdm import add_prefix, coupling_matrix
+from simtorch.nn.stack import MetasurfaceStack
 from simtorch.nn.transmitter import Transmitter
 from simtorch.optics.cells import Codebook
 from simtorch.settings.hardware import Hardware
@@ -27,10 +29,19 @@ from simtorch.settings.limits import realization_groups
 
 @dataclass(frozen=True)
 class Score:
-    """Sum rates in bit/s/Hz, ``[draws, realizations]``: the design's, and digital ZF's under the same CSI."""
+    """Sum rates in bit/s/Hz, ``[draws, realizations]``: the design's, and digital ZF's under the same CSI.
+
+    Attributes:
+        operator: The modulator's on the last draw; ``None`` for the ideal one.
+    """
 
     rate: np.ndarray
     zf_rate: np.ndarray
+    operator: Tensor | None = None
+
+
+Recalibration = Callable[[Mapping[str, MetasurfaceStack], int], Design]
+"""Makes a new design for the stacks of a device, given them by part and the number of their draw."""
 
 
 def crossed_estimate(samples: np.ndarray) -> Estimate:
@@ -46,7 +57,7 @@ def crossed_estimate(samples: np.ndarray) -> Estimate:
 
 
 class Scorer:
-    """Scores one design, under its own power accounting and with nothing recalibrated.
+    """Scores one design, under its own power accounting.
 
     Args:
         design: Its channels are the transmitter's estimates.
@@ -75,8 +86,16 @@ class Scorer:
         return build_link(hardware, channel, self._noise_power, coupling)
 
     @torch.no_grad()
-    def score(self, sizes: ScoredImpairments, table: Codebook | None = None) -> Score:
-        """The rates under ``sizes``. With a ``table``, each atom takes its state nearest in phase."""
+    def score(
+        self,
+        sizes: ScoredImpairments,
+        table: Codebook | None = None,
+        recalibrate: Recalibration | None = None,
+    ) -> Score:
+        """The rates under ``sizes``. With a ``table``, each atom takes its state nearest in phase.
+
+        With ``recalibrate``, each draw of the hardware is set to the design that this makes for it.
+        """
         design = Design(self._with_cells(sizes, table), self.design.arrays)
         hardware, loading = design.hardware, design.power_loading
         sim1, modulator = design.sim1() if hardware.sim1.is_wave else None, design.modulator()
@@ -92,6 +111,12 @@ class Scorer:
         for draw in range(self._draws if random_hardware or sizes.csi_error else 1):
             if random_hardware or not draw:
                 with Device(impaired, sizes.of_device(hardware.system.wavelength), hardware_draws):
+                    if recalibrate is not None:
+                        stacks = [*([] if sim1 is None else [sim1.stack]), *modulator.stacks()[:1]]
+                        built = dict(zip(hardware.metasurfaces, stacks, strict=True))
+                        design = recalibrate({part: built[part] for part in self._parts}, draw)
+                        design.command(sim1, modulator)
+                        loading = design.power_loading
                     precoder = design.precoder() if sim1 is None else Transmitter(sim1, modulator).precoder()
                     operator = None if modulator.is_ideal else modulator.operator()
             channel = draw_true_channel(design.channel, sizes.csi_error, channel_draws)
@@ -105,7 +130,7 @@ class Scorer:
                     parts.append(_waveform_rate(link, operator, precoder[group], loading[group]))
             rates.append(torch.cat(parts))
             forced.append(self._link(channel).sum_rate(self._forced, self._forced_loading))
-        return Score(torch.stack(rates).numpy(), torch.stack(forced).numpy())
+        return Score(torch.stack(rates).numpy(), torch.stack(forced).numpy(), operator)
 
     def _with_cells(self, sizes: ScoredImpairments, table: Codebook | None) -> Hardware:
         stacks = {}

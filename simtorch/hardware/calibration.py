@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -86,11 +87,12 @@ def _fit(stack: MetasurfaceStack, probes: Probes, keep_cables: bool) -> Calibrat
     _judge(probes, estimator.unknowns, figures["held_out_db"], figures["fitted_db"])
     # The held-out probes have given their verdict, and now count like the others.
     estimator.refine(probes)
-    errors = estimator.errors()
+    errors: dict[str, Any] = estimator.errors()
     errors["output_gains"] = errors["output_gains"] * probes.unit
     for name in () if keep_cables else ("input_gains", "output_gains"):
         errors[name] = torch.ones_like(errors[name])
-    return Calibration(**errors, **figures)
+    errors |= figures
+    return Calibration(**errors)
 
 
 def _settle(refine: Callable[[], None], error_db: Callable[[], float]) -> None:
@@ -106,7 +108,8 @@ def _settle(refine: Callable[[], None], error_db: Callable[[], float]) -> None:
 def _judge(probes: Probes, unknowns: int, held_out_db: float, fitted_db: float) -> None:
     """Refuse a useless fit, and warn of a doubtful one."""
     figures = f"{held_out_db:.1f} dB on held-out probes and {fitted_db:.1f} dB on those it fitted"
-    causes = "check that they are of this stack, in the order of the phases and the ports, and in its sign convention"
+    causes = "check that the responses are of this stack, in the order of its probes and ports, and in its "
+    causes += "sign convention"
     scarce = probes.count < unknowns
     if not held_out_db < _USELESS_DB and not scarce:
         raise InputError(

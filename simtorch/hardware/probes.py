@@ -28,7 +28,7 @@ def random_settings(stack: MetasurfaceStack, count: int, seed: int, branches: Se
 def noisy_responses(
     stack: MetasurfaceStack, phases: Tensor, snr_db: float, generator: torch.Generator
 ) -> Tensor:
-    """What an analyser reads from a stack: its matrices, and white noise ``snr_db`` below their mean power."""
+    """What an analyser reads: the stack's matrices, and white noise ``snr_db`` below their mean power."""
     exact = stack.matrix(phases)
     noise = moved_to(torch.randn(exact.shape, dtype=torch.complex128, generator=generator), exact)
     return exact + noise * exact.abs().square().mean().sqrt() * 10 ** (-snr_db / 20)

@@ -4,42 +4,45 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field
 
 from simtorch.designs.design import Design
 from simtorch.designs.metrics import blocked_notes
-from simtorch.designs.scoring import Scorer
+from simtorch.designs.scoring import Score, Scorer
 from simtorch.errors import InputError, check_choice, check_memory
 from simtorch.files.atomic import locked
 from simtorch.hardware.impairments import KINDS
 from simtorch.jobs.job import Job, sources_with_phases
+from simtorch.jobs.redesign import Probing, SimulatedLab
 from simtorch.jobs.run import torch_threads
-from simtorch.jobs.saved import SavedDesignSettings, replace_results
+from simtorch.jobs.saved import ImpairedDesignSettings, replace_results
 from simtorch.optics.cells import Codebook
 from simtorch.settings.cells import CellTable
 from simtorch.settings.channels import ChannelSettings
-from simtorch.settings.devices import Accelerator, check_accelerator
+from simtorch.settings.devices import check_accelerator
 from simtorch.settings.hardware import Hardware, Seed
-from simtorch.settings.impairments import ScoredImpairments, TrainedImpairments
-from simtorch.settings.run import RunSettings
+from simtorch.settings.impairments import ScoredImpairments
 from simtorch.settings.schema import parse
 
 _FILES = ("metrics.json", "report.html", "tolerance.png", "tolerance.pdf", "tolerance.csv")
 
 
-class EvaluationSettings(SavedDesignSettings):
+class CalibratedCurves(Probing):
+    """The ``calibration`` keys."""
+
+    draws: Annotated[int, Field(ge=1, le=100_000)]
+
+
+class EvaluationSettings(ImpairedDesignSettings):
     """Everything that ``simtorch evaluate`` can be told."""
 
-    seed: Seed
     channel: ChannelSettings | None = None
     channel_seed: Seed | None
     draws: Annotated[int, Field(ge=2, le=100_000)]
-    threads: Annotated[int, Field(ge=1, le=1024)]
-    accelerator: Accelerator = "cpu"
-    impaired: Literal["both", "sim1", "sim2"]
-    impairments: ScoredImpairments
+    calibrated: bool = False
+    calibration: CalibratedCurves | None = None
     cell: CellTable
     curves: tuple[str, ...] | None
     sizes: dict[str, Annotated[tuple[float, ...], Field(min_length=1, max_length=1000)]]
@@ -70,11 +73,7 @@ def check(config: Mapping[str, Any]) -> Evaluation:
     """Refuse an evaluation that could not finish."""
     settings = parse(EvaluationSettings, config)
     design = settings.open_design()
-    parts = _impaired_parts(settings, design.hardware)
-    settings.impairments.check_against(design.hardware, "impairments")
-    for name, kind in settings.impairments.active():
-        if not kind.can_act(parts):
-            raise InputError(f"impairments.{name} acts on no metasurface of this design; leave it at 0")
+    parts = settings.impaired_parts(design.hardware)
     carrier = design.hardware.system.carrier_hz
     table, origin = (None, None) if settings.cell.path is None else settings.cell.read(carrier)
     if table is not None and not parts:
@@ -83,6 +82,8 @@ def check(config: Mapping[str, Any]) -> Evaluation:
     _check_scattering(
         [settings.impairments, *(c for curve in curves.values() for c in curve.values())], design
     )
+    if settings.calibrated:
+        _check_calibrated(settings, design, parts)
     out = settings.folder("evaluate", design, _FILES)
     design.hardware.check_convention(
         *["cell.path"] * (table is not None), *sources_with_phases(settings.channel)
@@ -106,8 +107,7 @@ def main(config: Mapping[str, Any]) -> float:
     with locked(work.out / ".lock", wait=False), torch_threads(settings.threads):
         settings.folder("evaluate", design, _FILES)
         if work.job is not None:
-            kept = {name: value for name, value in design.arrays.items() if name.startswith("sim2_")}
-            design = design_precoders(work.job, kept)
+            design = design_precoders(work.job, design.fixed_arrays())
         notes, design = blocked_notes(design), design.covered()
         scorer = Scorer(design, settings.draws, settings.seed, work.parts)
         scores = {settings.impairments: scorer.score(settings.impairments, work.table)}
@@ -117,6 +117,7 @@ def main(config: Mapping[str, Any]) -> float:
                 if point not in scores:
                     scores[point] = scorer.score(point, work.table)
                 advance(1 / len(points))
+        calibrated = _calibrated_scores(work, design) if settings.calibrated else {}
         described = settings.model_dump(mode="json", exclude={"out", "overwrite"})
         described["cell"]["origin"] = work.origin
         findings = Findings(
@@ -126,6 +127,12 @@ def main(config: Mapping[str, Any]) -> float:
             scores[settings.impairments],
             {name: {size: scores[at] for size, at in curve.items()} for name, curve in work.curves.items()},
             notes,
+            calibrated.get(settings.impairments),
+            {
+                name: {size: calibrated[at] for size, at in curve.items()}
+                for name, curve in work.curves.items()
+                if calibrated and _shows_in_probes(name)
+            },
         )
         files = findings.files()
         replace_results(work.out, files, _FILES)
@@ -135,16 +142,47 @@ def main(config: Mapping[str, Any]) -> float:
     return float(findings.impaired.rate.mean())
 
 
-def _impaired_parts(settings: EvaluationSettings, hardware: Hardware) -> tuple[str, ...]:
-    built = hardware.metasurfaces
-    if settings.impaired == "both":
-        return built
-    if (name := settings.impaired) not in built:
+def _shows_in_probes(key: str) -> bool:
+    return KINDS[key].acts_on in ("stack", "cell")
+
+
+def _check_calibrated(settings: EvaluationSettings, design: Design, parts: tuple[str, ...]) -> None:
+    if not parts:
+        raise InputError("calibrated=true needs a metasurface, and this design is digital")
+    if settings.calibration is None or settings.calibration.draws > settings.draws:
         raise InputError(
-            f"impaired={name}, but this design has {name}={getattr(hardware, name).kind}, "
-            "which is no metasurface"
+            f"calibration.draws must be at most draws={settings.draws}, whose first devices it takes"
         )
-    return (name,)
+    if settings.cell.path is not None:
+        raise InputError(
+            "a twin cannot learn the states of cell.path; design on that table with sim1.cell.path and "
+            "sim2.cell.path"
+        )
+    if settings.curves is None:
+        raise InputError(
+            "calibrated=true makes a whole new design for every point and draw, so list the curves, such as "
+            "curves=[phase_noise_deg]"
+        )
+    settings.calibration.check_size(design)
+    settings.run_settings(design, "design on a twin")
+
+
+def _calibrated_scores(work: Evaluation, design: Design) -> dict[ScoredImpairments, Score]:
+    """The score at each point, when every device is probed and gets a design of its own."""
+    from simtorch.training.progress import progress_bar
+
+    settings, scores = work.settings, {}
+    assert settings.calibration is not None
+    run = settings.run_settings(design, "design on a twin")
+    lab = SimulatedLab(design, run, settings.calibration, settings.seed)
+    scorer = Scorer(design, settings.calibration.draws, settings.seed, work.parts)
+    curves = (curve.values() for name, curve in work.curves.items() if _shows_in_probes(name))
+    points = dict.fromkeys([settings.impairments, *(point for curve in curves for point in curve)])
+    with progress_bar("Calibrated curves") as advance:
+        for point in points:
+            scores[point] = scorer.score(point, recalibrate=lab)
+            advance(1 / len(points))
+    return scores
 
 
 def _curves(
@@ -185,19 +223,9 @@ def _new_channels(settings: EvaluationSettings, design: Design) -> Job | None:
         if settings.channel_seed is not None:
             raise InputError("channel_seed needs new channels; add channel=rayleigh, or another model")
         return None
-    values = {name: value for name, value in design.config.items() if name in RunSettings.model_fields}
-    try:
-        if values.get("robust"):
-            # Earlier releases saved designs with sizes that no stage trained for.
-            robust, hardware = parse(TrainedImpairments, values["robust"]), design.hardware
-            values["robust"] |= dict.fromkeys(robust.ignored(hardware.sim1.kind, hardware.sim2.kind), 0.0)
-        own = parse(RunSettings, values)
-    except InputError as error:
-        raise InputError(f"{settings.design} does not say how to design for new channels: {error}") from None
+    own = settings.run_settings(design, "design for new channels")
     changes = {
         "channel": settings.channel,
-        "accelerator": settings.accelerator,
         "seed": (own.seed + 1) % 2**63 if settings.channel_seed is None else settings.channel_seed,
-        "sim2": own.sim2.model_copy(update={"load": None}),
     }
     return Job.prepare(own.model_copy(update=changes))

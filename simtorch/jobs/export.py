@@ -45,21 +45,28 @@ def check(config: Mapping[str, Any]) -> tuple[Design, Path]:
     """Refuse a design that has no codes. Returns the design and the output folder."""
     settings = parse(SavedDesignSettings, config)
     design = settings.open_design()
-    if not (stacks := design.stacks()):
+    if not design.hardware.metasurfaces:
         raise InputError(
             f"{settings.design} has sim1={design.hardware.sim1.kind} and sim2=ideal, which are digital, "
             "so it has no atoms to export"
         )
-    for name, stack in stacks.items():
-        if not stack.layers[0].quantizer.is_discrete:
-            raise InputError(
-                f"{settings.design} has continuous phases ({name}.bits=null), so no integer codes; "
-                f"run it again with {name}.bits or {name}.cell.path, or read the phases from design.npz"
-            )
+    check_codes(design, str(settings.design))
     count = sum(array.size for name, array in design.arrays.items() if "_phase_" in name)
     check_memory(f"An export of {count:,} codes", _BYTES_PER_CODE * count, "design for fewer channels")
     design.hardware.check_convention()
     return design, settings.folder("export", design, _FILES)
+
+
+def check_codes(design: Design, path: str, probes: int = 0) -> None:
+    """Refuse metasurfaces that have no integer codes, or more ``probes`` of them than can be written."""
+    for name, stack in design.stacks().items():
+        if not stack.layers[0].quantizer.is_discrete:
+            raise InputError(
+                f"{path} has continuous phases ({name}.bits=null), so no integer codes; "
+                f"run it again with {name}.bits or {name}.cell.path, or read the phases from design.npz"
+            )
+        count = probes * stack.phases().numel()
+        check_memory(f"Writing {count:,} codes", _BYTES_PER_CODE * count, "use fewer probes")
 
 
 def main(config: Mapping[str, Any]) -> None:
@@ -69,7 +76,8 @@ def main(config: Mapping[str, Any]) -> None:
     design, out = check(config)
     arrays, tables = _signal_path(design)
     for name, stack in design.stacks().items():
-        own_arrays, own_tables = _hardware(design, name, stack)
+        axes = ("realization", "subcarrier") if name == "sim1" else ("slot",)
+        own_arrays, own_tables = stack_tables(name, stack, design.arrays, axes)
         arrays, tables = arrays | own_arrays, tables | own_tables
     matlab = io.BytesIO()
     savemat(matlab, arrays, do_compression=True, oned_as="column")
@@ -81,6 +89,8 @@ def main(config: Mapping[str, Any]) -> None:
         print(f"sim1={design.hardware.sim1.kind} is digital: precoder.csv has its weights in place of codes.")
     if not design.hardware.sim2.is_wave:
         print("sim2=ideal is digital, and has no codes.")
+    if design.calibrations:
+        print("These codes are for the one device that was calibrated. Positions and states are nominal.")
     print(f"Phases, β and channels are in the sign convention {in_words(design.hardware.system.convention)}.")
     print(f"Files in {out}: {', '.join(files)}")
 
@@ -127,14 +137,19 @@ def _signal_path(design: Design) -> tuple[Arrays, dict[str, Table]]:
     return arrays | {name: np.array(value) for name, value in constants.items()}, tables
 
 
-def _hardware(design: Design, name: str, stack: MetasurfaceStack) -> tuple[Arrays, dict[str, Table]]:
-    """One SIM's positions, codes and states. Layer 0 is the plane that feeds it."""
+def stack_tables(
+    name: str, stack: MetasurfaceStack, phases: Arrays, axes: tuple[str, ...]
+) -> tuple[Arrays, dict[str, Table]]:
+    """One SIM's nominal positions, its states, and the codes of ``phases`` with these leading ``axes``.
+
+    Layer 0 is the plane that feeds it.
+    """
     arrays, depth = {f"{name}_position_0": _positions(stack.layers[0].source.positions(), 0.0)}, 0.0
     codes: list[tuple[Any, ...]] = []
     for number, layer in enumerate(stack.layers, start=1):
         depth += layer.hop.gap or 0.0
         arrays[f"{name}_position_{number}"] = _positions(layer.target.positions(), depth)
-        own = layer.quantizer.codes(torch.from_numpy(design.arrays[f"{name}_phase_{number}"]))
+        own = layer.quantizer.codes(torch.from_numpy(phases[f"{name}_phase_{number}"]))
         arrays[f"{name}_code_{number}"] = own.numpy().astype(np.int32)
         codes += _entries(own.numpy(), number)
     atoms = [
@@ -143,10 +158,9 @@ def _hardware(design: Design, name: str, stack: MetasurfaceStack) -> tuple[Array
         for atom, position in enumerate(arrays[f"{name}_position_{number}"].tolist())
     ]
     arrays[f"{name}_states"] = states = _states(stack.layers[0])
-    settings = ("realization", "subcarrier") if name == "sim1" else ("slot",)
     return arrays, {
         f"{name}_atoms": Table(("layer", "atom", "x_m", "y_m", "z_m"), atoms),
-        f"{name}_codes": Table(("layer", *settings, "atom", "code"), codes),
+        f"{name}_codes": Table(("layer", *axes, "atom", "code"), codes),
         f"{name}_states": Table(
             ("code", "phase_rad", "amplitude_linear"),
             [(code, *row) for code, row in enumerate(states.tolist())],

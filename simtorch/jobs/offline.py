@@ -32,8 +32,13 @@ def obtain_modulator(job: Job, board: Board | None = None) -> tuple[Arrays, bool
         board.replay(
             "nmse_db" if settings.sim2.fits_idft else "loss", arrays.get("sim2_history", np.zeros(0))
         )
-    arrays = hardened_modulator(settings, arrays)
-    return arrays | {"sim2_beta": _output_gains(settings, arrays)}, reused
+    return finished_modulator(settings, arrays), reused
+
+
+def finished_modulator(settings: RunSettings, fit: Arrays) -> Arrays:
+    """A fit's arrays after any robust training, with their final β."""
+    arrays = hardened_modulator(settings, fit)
+    return arrays | {"sim2_beta": _output_gains(settings, arrays)}
 
 
 def _output_gains(settings: RunSettings, arrays: Arrays) -> np.ndarray:

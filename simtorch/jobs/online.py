@@ -16,7 +16,7 @@ from simtorch.designs.archive import (
     read_saved,
     rebuild_modulator,
 )
-from simtorch.designs.design import Design, build_link, join_groups
+from simtorch.designs.design import Design, blank_sim1, build_link, join_groups
 from simtorch.errors import DivergenceError
 from simtorch.files.atomic import npz_bytes, write_files
 from simtorch.jobs.job import Job
@@ -45,14 +45,14 @@ def design_precoders(
 
     Args:
         job: The settings and the channels.
-        modulator: SIM₂'s arrays.
+        modulator: SIM₂'s arrays, and those of any twins.
         checkpoints: A folder in which each finished group is kept, and looked for first.
         board: Where to log.
     """
     settings, noise_power = job.settings, job.settings.system.noise_power
     with torch.no_grad():
         coupling = (built := rebuild_modulator(settings, modulator)).coupling()
-    common = header(settings) | modulator | ramp_arrays(built)
+    common = header(settings, modulator) | modulator | ramp_arrays(built)
     common |= {"noise_power": np.array(noise_power), "key": np.array(job.key)}
     groups, done = realization_groups(settings, len(job.channel)), []
     with progress_bar("Channels") as advance:
@@ -84,7 +84,7 @@ def _design_group(
         own = {"precoder": precoder.resolve_conj().numpy(), "sim1_history": np.zeros(0)}
         return common | own | _loading_arrays(settings, link, precoder, loading)
 
-    sim1 = settings.build_sim1(len(link.channel))
+    sim1 = blank_sim1(settings, common, len(link.channel))
     module: PhaseTraining
     recipe = settings.solver.sim1
     if settings.sim1.kind == "optimized":

@@ -113,7 +113,7 @@ def _design(job: Job, out: Path) -> tuple[dict[str, Any], bool]:
         try:
             modulator, reused = obtain_modulator(job, board)
             if modulator:
-                write_files({checkpoints / "sim2.npz": npz_bytes(header(settings) | modulator)})
+                write_files({checkpoints / "sim2.npz": npz_bytes(header(settings, modulator) | modulator)})
             design = design_precoders(job, modulator, checkpoints, board)
             metrics = compute_metrics(design) | {"key": job.key}
             board.show_result(settings, design, metrics)

@@ -61,7 +61,7 @@ def budget_table(design: Design) -> Table:
 
 def budget_sections(budget: Table) -> list[Section]:
     """The section for a :func:`budget_table`, if it has rows."""
-    text = "The nominal design's mean power behind each plane. The step to the antennas is √K·β."
+    text = "The model's mean power behind each plane, unimpaired. The step to the antennas is √K·β."
     return [Section("Link budget", [text], table=budget)] if budget.rows else []
 
 

@@ -4,7 +4,7 @@ import json
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,7 @@ from simtorch.reports.tables import Table
 
 _INTERVALS = (
     "Bands and brackets are 95 % confidence intervals of the mean, over both channels and draws. Digital ZF "
-    "has ideal hardware and the same CSI. Nothing is recalibrated."
+    "has ideal hardware and the same CSI."
 )
 
 
@@ -37,6 +37,8 @@ class Findings:
         impaired: Under all of the ``impairments`` together.
         curves: For each key, the score at each of its sizes, with the other impairments as set.
         remarks: Notes beyond those on the design itself.
+        calibrated: Like ``impaired``, with a new design on each device's twin; likewise
+            ``calibrated_curves``.
     """
 
     design: Design
@@ -45,6 +47,8 @@ class Findings:
     impaired: Score
     curves: dict[str, dict[float, Score]]
     remarks: Sequence[str] = ()
+    calibrated: Score | None = None
+    calibrated_curves: dict[str, dict[float, Score]] = field(default_factory=dict)
 
     def _figures(self, score: Score) -> dict[str, Estimate]:
         return {
@@ -53,10 +57,16 @@ class Findings:
             "zf_sum_rate": crossed_estimate(score.zf_rate),
         }
 
-    def _columns(self, score: Score) -> dict[str, float | None]:
+    def _columns(self, score: Score, calibrated: Score | None) -> dict[str, float | None]:
+        figures = self._figures(score)
+        if self.calibrated is not None:
+            missing = Estimate(math.nan, math.nan, math.nan)
+            figures["calibrated_sum_rate"] = (
+                missing if calibrated is None else crossed_estimate(calibrated.rate)
+            )
         return {
             name + ending: None if math.isnan(value) else value
-            for name, figure in self._figures(score).items()
+            for name, figure in figures.items()
             for ending, value in zip(("", "_low", "_high"), figure, strict=True)
         }
 
@@ -74,11 +84,21 @@ class Findings:
             )
         return notes
 
+    def _method(self) -> str:
+        if self.calibrated is None:
+            return "Nothing is recalibrated."
+        return (
+            "For the calibrated figures, each of the first {draws} simulated devices is probed at {probes} "
+            "settings and {snr_db:g} dB SNR, and set to a new design made on its twin."
+        ).format(**self.settings["calibration"])
+
     def _rate_rows(self) -> list[tuple[str, str]]:
         nominal, impaired = self._figures(self.nominal), self._figures(self.impaired)
-        rows = [("Nominal rate", nominal["sum_rate"])]
+        rows = [("Rate on the twin" if self.design.calibrations else "Nominal rate", nominal["sum_rate"])]
         if any(self.settings["impairments"].values()) or self.settings["cell"]["path"]:
             rows += [("Impaired rate", impaired["sum_rate"]), ("Rate lost", impaired["rate_lost"])]
+        if self.calibrated is not None:
+            rows.append(("Calibrated rate", crossed_estimate(self.calibrated.rate)))
         rows.append(("Digital ZF, same CSI", impaired["zf_sum_rate"]))
         convention = "Sign convention", in_words(self.design.hardware.system.convention)
         return [*((label, f"{value:z.2f} bit/s/Hz") for label, value in rows), convention]
@@ -88,8 +108,9 @@ class Findings:
         lines = [f"{label:<26}{value}" for label, value in self._rate_rows()]
         lines += ["", "Sum rate at each size"] if self.curves else []
         for name, curve in self.curves.items():
-            points = (f"{size:g}: {score.rate.mean():.2f}" for size, score in curve.items() if size)
-            lines.append(f"{name:<26}{'   '.join(points)}")
+            for label, scores in ((name, curve), ("  calibrated", self.calibrated_curves.get(name, {}))):
+                points = [f"{size:g}: {score.rate.mean():.2f}" for size, score in scores.items() if size]
+                lines += [f"{label:<26}{'   '.join(points)}"] if scores else []
         levels = {row[0]: row[1] for row in self._budget.rows}
         ends = {str(name).split(" layer")[0]: level for name, level in levels.items()}
         if ends:
@@ -102,9 +123,16 @@ class Findings:
     def files(self) -> dict[str, bytes]:
         """Every output by its file name; metrics.json, which marks the set as complete, is the last."""
         files: dict[str, bytes] = {}
-        sections = [Section("Result", [_INTERVALS], table=Table(("figure", "value"), self._rate_rows()))]
+        sections = [
+            Section(
+                "Result",
+                [f"{_INTERVALS} {self._method()}"],
+                table=Table(("figure", "value"), self._rate_rows()),
+            )
+        ]
         points = [
-            {"impairment": name, "size": size} | self._columns(score)
+            {"impairment": name, "size": size}
+            | self._columns(score, self.calibrated_curves.get(name, {}).get(size))
             for name, curve in self.curves.items()
             for size, score in curve.items()
         ]
@@ -115,7 +143,7 @@ class Findings:
             sections.append(Section("Tolerance", png=files["tolerance.png"], table=table, folded=True))
         sections += budget_sections(self._budget)
         sections.append(settings_section(self.settings))
-        metrics = self._columns(self.impaired) | {
+        metrics = self._columns(self.impaired, self.calibrated) | {
             "nominal_sum_rate": float(self.nominal.rate.mean()),
             "accounting": self.design.hardware.accounting,
             "convention": resolved(self.design.hardware.system.convention),
@@ -136,8 +164,14 @@ class Findings:
         figure, panels = new_figure(rows, columns, height=1.7 * rows + 0.8, sharey=True)
         for axes, (name, curve) in zip(panels, self.curves.items(), strict=False):
             sizes = KINDS[name].axis_scale * np.array(list(curve))
-            for index, (series, key) in enumerate((("This design", "rate"), ("Digital ZF", "zf_rate"))):
-                mean, low, high = np.array([crossed_estimate(getattr(at, key)) for at in curve.values()]).T
+            rates = {
+                "This design": [at.rate for at in curve.values()],
+                "Digital ZF": [at.zf_rate for at in curve.values()],
+            }
+            if name in self.calibrated_curves:
+                rates["Calibrated"] = [at.rate for at in self.calibrated_curves[name].values()]
+            for index, (series, samples) in enumerate(rates.items()):
+                mean, low, high = np.array([crossed_estimate(each) for each in samples]).T
                 (line,) = axes.plot(sizes, mean, label=series, **series_style(index, markersize=3))
                 axes.fill_between(sizes, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
             axes.set_xlabel(KINDS[name].label)

@@ -88,3 +88,30 @@ def test_a_small_file_that_declares_a_huge_array_is_refused(tmp_path):
         archive.writestr("channel.npy", header.getvalue())
     with pytest.raises(InputError, match=r"huge\.npz"):
         load_design(tmp_path / "huge.npz")
+
+
+CALIBRATED = FIXTURES.with_name("format-2") / "calibrated.npz"
+
+
+def test_a_format_2_design_still_has_its_twins_figures():
+    figures, expected = (
+        compute_metrics(load_design(CALIBRATED)),
+        json.loads(CALIBRATED.with_suffix(".json").read_text()),
+    )
+    assert {key: figures[key] for key in expected} == pytest.approx(expected, rel=1e-9)
+    assert list(figures["twins"]) == ["sim1", "sim2"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"format_version": 1}, "version 1, and twins of sim1, sim2"),
+        ({"sim2_twin_scale": None}, "sim2_twin_scale.*missing"),
+        ({"sim1_twin_shifts": np.full((4, 3), np.nan)}, "sim1_twin_shifts holds NaN"),
+    ],
+)
+def test_a_damaged_twin_is_refused_by_name(changes, cause, tmp_path):
+    arrays = dict(np.load(CALIBRATED)) | changes
+    np.savez(tmp_path / "odd.npz", **{name: value for name, value in arrays.items() if value is not None})
+    with pytest.raises(InputError, match=cause):
+        load_design(tmp_path / "odd.npz")

@@ -1,0 +1,17 @@
+# `simtorch calibrate`: fit a twin of the built device, and design again on it. See docs/calibration.md.
+# With neither measurements nor impairments it writes the settings to probe.
+defaults:
+  - _self_
+  - command
+  - simtorch_sizes@impairments # simulate a device with these, in place of measurements
+  - probing@_here_
+
+design: null # a run's folder or design.npz
+out: null # null: a folder under outputs/, named after the design and the settings
+overwrite: false # replace a finished calibration
+measurements: null # a .npz, .mat or HDF5 file with probe_id, and sim1_response, sim2_response or both
+keep_cables: true # false: the cables were only for measuring, so the twin leaves their gains out
+seed: 0 # of the probes, and of a simulated device
+impaired: both # both | sim1 | sim2: what a simulation impairs and calibrates
+threads: 2
+accelerator: cpu # or cuda, mps: where designs are trained; twins are fitted on the CPU
