@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -59,15 +60,16 @@ def calibrate(
             f"expected a MetasurfaceStack, got {type(stack).__name__}; of SIM1 or a modulator, give its "
             ".stack"
         )
-    with torch.inference_mode(False), torch.enable_grad(), without_autocast(stack.like()):
+    # The unknowns live on the CPU. Naming it as the default slows every operation, so that is done only if
+    # needed.
+    on_cpu = nullcontext() if torch.empty(0).device.type == "cpu" else torch.device("cpu")
+    with on_cpu, torch.inference_mode(False), torch.enable_grad(), without_autocast(stack.like()):
         twin = copy.deepcopy(stack)
         make_nominal(twin)
         twin.check_linear()
         probes = Probes.checked(twin, phases, responses, measured, intensity)
         check_calibrable(twin, probes.values.shape[1:-2])
-        with torch.device("cpu"):
-            calibration = _fit(twin, probes, keep_cables)
-        calibration.apply_to(twin)
+        _fit(twin, probes, keep_cables).apply_to(twin)
     return twin
 
 

@@ -132,7 +132,9 @@ class Estimator:
         totals = {kind: torch.zeros_like(values) for kind, values in free.items()}
         for _ in range(_CURVATURE_SAMPLES):
             noise = moved_to(torch.randn(residuals.shape, generator=self._generator), residuals)
-            slopes = torch.autograd.grad(residuals, list(free.values()), noise, retain_graph=True)
+            slopes = torch.autograd.grad(
+                residuals, list(free.values()), noise, retain_graph=True, materialize_grads=True
+            )
             for total, slope in zip(totals.values(), slopes, strict=True):
                 total += slope.square() / _CURVATURE_SAMPLES
         if "offset" in totals:

@@ -72,12 +72,11 @@ def test_a_lab_gets_the_rate_that_the_twin_predicts(saved):
     read["sim2_response"][0, 0, 0] = np.nan
     savemat(
         "lab [1].mat",
-        read | {"probe_id": probes["probe_id"], "sim2_measured": np.isfinite(read["sim2_response"])},
+        read | {"probe_id": probes["probe_id"], "sim2_measured": 1.0 * np.isfinite(read["sim2_response"])},
     )
     metrics = run("calibrate", saved(), "measurements=lab [1].mat")
-    assert not any("device" in key for key in metrics) and "twin of SIM1 and SIM2" in " ".join(
-        metrics["notes"]
-    )
+    assert not any("device" in key for key in metrics)
+    assert "twin of SIM1 and SIM2" in " ".join(metrics["notes"])
 
     def on_device(loading):
         link = st.Link(
@@ -96,7 +95,7 @@ def test_a_lab_gets_the_rate_that_the_twin_predicts(saved):
     assert st.compute_metrics(st.load_design("out"))["sum_rate"] == metrics["sum_rate"]
 
 
-@pytest.mark.parametrize("kinds", [("sim2=shift",), ("sim2=static", "sim1=wmmse")], ids=str)
+@pytest.mark.parametrize("kinds", [("sim2=shift", "sim1=wmmse"), ("sim2=static",)], ids=str)
 def test_a_simulated_device_regains_its_rate(saved, kinds):
     metrics = run("calibrate", saved(*kinds), *ERRORS, "snr_db=40")
     assert metrics["device_sum_rate"] == pytest.approx(metrics["sum_rate"], rel=0.03)
@@ -155,7 +154,7 @@ def test_bad_input_is_refused_by_name_and_nothing_is_lost(saved, capsys):
     )
     refused("sim2_response: responses holds NaN", lab, sim2_response=good["sim2_response"] * np.nan)
     refused("is real", lab, sim2_response=np.ones((4, 3, 12)))
-    refused("measured must broadcast", lab, sim2_measured=np.ones(5, bool))
+    refused("measured must broadcast", lab, sim2_measured=np.ones(5))
     refused(
         "sim2: no twin of this stack explains",
         lab,
