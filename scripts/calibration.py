@@ -80,7 +80,7 @@ def twin_rows(design: st.Design) -> Iterator[tuple[object, ...]]:
 def draw(rows: list[tuple], metrics: dict, path: Path) -> None:
     figure, (rates, errors) = new_figure(1, 2, height=3.1, sharex=True)
     for index, name in enumerate(DEVICES):
-        before, *after = (row[1:] for row in rows if row[0] == name)
+        _, *after = (row[1:] for row in rows if row[0] == name)
         probes, rate, predicted, error, _ = zip(*after, strict=True)
         style = series_style(index)
         rates.plot(probes, rate, label=name, **style)
@@ -91,9 +91,8 @@ def draw(rows: list[tuple], metrics: dict, path: Path) -> None:
             **style | {"ls": ":", "marker": ""},
         )
         errors.plot(probes, error, **style)
-        if not index:
-            for axes, level in ((rates, before[1]), (errors, before[3])):
-                axes.axhline(level, color="0.5", ls="-.", lw=1, label="Not calibrated")
+    for axes, level in ((rates, rows[0][2]), (errors, rows[0][4])):
+        axes.axhline(level, color="0.5", ls="-.", lw=1, label="Not calibrated")
     rates.axhline(metrics["zf_sum_rate"], color="black", ls="--", lw=1, label="Digital ZF")
     rates.set(xscale="log", xlabel="Probes", ylabel="Sum rate on the device (bit/s/Hz)", ylim=(0, None))
     errors.set(xlabel="Probes", ylabel="SIM2's NMSE on the device (dB)")
