@@ -293,3 +293,13 @@ def test_bad_measurements_are_refused_by_name(change, cause):
 def test_a_calibration_of_another_stack_is_refused(twin):
     with pytest.raises(st.InputError, match="another stack"):
         twin.calibration.apply_to(tiny.stack())
+
+
+def test_errors_that_leave_nothing_of_the_nominal_model_are_still_found():
+    stack = tiny.stack(((4, 2), (6, 6), (6, 6), (3, 2)), bits=3)
+    device, _ = built(
+        stack, phase_noise=math.radians(30), misalignment=WAVELENGTH / 10, gap_error=WAVELENGTH / 10
+    )
+    twin = st.calibrate(stack, *probe(device, 32))
+    assert twin.calibration.nominal_db > -3
+    assert error_db(twin.matrix(), device.matrix()) < -44
