@@ -28,21 +28,21 @@ ERRORS = {
     "gap_error_wavelengths": 0.02,
     "stuck_fraction": 0.01,
 }
-DEVICES = {
-    "Errors that a twin expresses": ScoredImpairments(**ERRORS),
-    "The same, and mutual coupling of 0.02": ScoredImpairments(**ERRORS, mutual_coupling=0.02),
-}
 PROBES = (2, 4, 16, 64)
+DEVICES = {
+    "Errors that a twin expresses": (ScoredImpairments(**ERRORS), PROBES),
+    "The same, and mutual coupling of 0.02": (ScoredImpairments(**ERRORS, mutual_coupling=0.02), PROBES[1:]),
+}
 TWIN_PROBES = (4, 8, 16, 32)
 
 
 def rate_rows(design: st.Design) -> Iterator[tuple[str, int, float, float | None, float, float | None]]:
     """For each device and count: the rate on it and on its twin, its SIM₂'s NMSE, and the held-out error."""
     scorer = Scorer(design, 1, seed=0)
-    for name, sizes in DEVICES.items():
+    for name, (sizes, counts) in DEVICES.items():
         score = scorer.score(sizes)
         yield name, 0, score.rate.mean(), None, operator_nmse_db(score.operator, design.hardware), None
-        for probes in PROBES:
+        for probes in counts:
             lab = SimulatedLab(design, design.hardware, Probing(probes=probes, snr_db=SNR_DB), seed=0)
             score = scorer.score(sizes, recalibrate=lab)
             predicted, error = (

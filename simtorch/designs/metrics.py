@@ -134,7 +134,9 @@ def twin_notes(design: Design) -> list[str]:
     """That a calibrated design's figures are predictions, and which parts they still take as nominal."""
     if not (twins := design.calibrations):
         return []
-    measured = " and ".join(map(str.upper, twins))
+    measured = " and ".join(
+        f"{part.upper()} ({twin.held_out_db:.1f} dB on held-out probes)" for part, twin in twins.items()
+    )
     nominal = [part.upper() for part in design.hardware.metasurfaces if part not in twins]
     return [
         f"This design is for one device. Its figures are predictions on the twin of {measured}"

@@ -76,7 +76,7 @@ def test_a_lab_gets_the_rate_that_the_twin_predicts(saved):
     )
     metrics = run("calibrate", saved(), "measurements=lab [1].mat")
     assert not any("device" in key for key in metrics)
-    assert "twin of SIM1 and SIM2" in " ".join(metrics["notes"])
+    assert "predictions on the twin of SIM1" in " ".join(metrics["notes"])
 
     def on_device(loading):
         link = st.Link(
@@ -140,7 +140,7 @@ def test_bad_input_is_refused_by_name_and_nothing_is_lost(saved, capsys):
 
     def refused(cause, *overrides, command="calibrate", design=design, **changes):
         np.savez("lab.npz", **{name: value for name, value in (good | changes).items() if value is not None})
-        assert main([command, f"design={design}", "out=out", *overrides]) == 2
+        assert main([command, f"design={design}", "out=out", "threads=1", *overrides]) == 2
         assert cause in capsys.readouterr().err
         assert not Path("out/design.npz").exists()
 
