@@ -31,7 +31,7 @@ ERRORS = {
 PROBES = (2, 4, 16, 64)
 DEVICES = {
     "Errors that a twin expresses": (ScoredImpairments(**ERRORS), PROBES),
-    "The same, and mutual coupling of 0.02": (ScoredImpairments(**ERRORS, mutual_coupling=0.02), PROBES[1:]),
+    "The same, and mutual coupling of 0.02": (ScoredImpairments(**ERRORS, mutual_coupling=0.02), PROBES[2:]),
 }
 TWIN_PROBES = (4, 8, 16, 32)
 

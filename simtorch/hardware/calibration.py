@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from simtorch.errors import InputError
+from simtorch.errors import DivergenceError, InputError
 from simtorch.hardware.estimation import Estimator
 from simtorch.hardware.probes import Probes
 from simtorch.hardware.twin import Calibration, check_calibrable, make_nominal
@@ -90,6 +90,8 @@ def _fit(stack: MetasurfaceStack, probes: Probes, keep_cables: bool) -> Calibrat
     # The held-out probes have given their verdict, and now count like the others.
     estimator.refine(probes)
     errors: dict[str, Any] = estimator.errors()
+    if not all(values.isfinite().all() for values in errors.values()):
+        raise DivergenceError("the twin's fit diverged; measure more probes")
     errors["output_gains"] = errors["output_gains"] * probes.unit
     for name in () if keep_cables else ("input_gains", "output_gains"):
         errors[name] = torch.ones_like(errors[name])

@@ -28,6 +28,7 @@ _VARIANCES = torch.logspace(-10, 0, 61, dtype=torch.float64, device="cpu")
 # An atom is set free at this many standard deviations.
 _OUTLIER = 4.5
 _STEPS = 25
+_WALL = 1e18
 _CURVATURE_SAMPLES = 16
 
 
@@ -159,6 +160,9 @@ class Estimator:
             values = moved()
             misfit = probes.residuals(self.matrices(probes, values)).square().sum().cpu().double() / noise
             total = (misfit + sum((values[kind].square() / self._priors[kind]).sum() for kind in kinds)) / 2
+            if not total < _WALL:
+                # A trial step has overflowed. The line search backs away from a wall, and not from NaN.
+                return torch.tensor(_WALL, dtype=torch.float64)
             total.backward(inputs=list(moves.values()))
             return total.detach()
 

@@ -1,6 +1,7 @@
 import copy
 import functools
 import io
+import itertools
 import math
 import pickle
 
@@ -11,6 +12,7 @@ import torch
 from literal import HALF, WAVELENGTH
 
 import simtorch as st
+from simtorch.hardware.estimation import Estimator
 from simtorch.hardware.probes import noisy_responses, random_settings
 from simtorch.nn.scattering import ScatteringHop
 from simtorch.training import OperatorFit
@@ -303,3 +305,13 @@ def test_errors_that_leave_nothing_of_the_nominal_model_are_still_found():
     twin = st.calibrate(stack, *probe(device, 32))
     assert twin.calibration.nominal_db > -3
     assert error_db(twin.matrix(), device.matrix()) < -44
+
+
+def test_a_trial_step_that_overflows_does_not_spoil_the_fit(monkeypatch):
+    stack, device, *_ = case()
+    matrices, calls = Estimator.matrices, itertools.count()
+    # The first five calls match the cables, score them, find the curvature and start a line search.
+    monkeypatch.setattr(
+        Estimator, "matrices", lambda *given: matrices(*given) * (math.inf if next(calls) == 6 else 1)
+    )
+    assert error_db(st.calibrate(stack, *probe(device, 24)).matrix(), device.matrix()) < -42
