@@ -310,7 +310,7 @@ def test_errors_that_leave_nothing_of_the_nominal_model_are_still_found():
 def test_a_trial_step_that_overflows_does_not_spoil_the_fit(monkeypatch):
     stack, device, *_ = case()
     matrices, calls = Estimator.matrices, itertools.count()
-    # The first five calls match the cables, score them, find the curvature and start a line search.
+    # The seventh call falls within the first line search.
     monkeypatch.setattr(
         Estimator, "matrices", lambda *given: matrices(*given) * (math.inf if next(calls) == 6 else 1)
     )
