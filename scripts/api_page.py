@@ -18,7 +18,16 @@ ROOT = Path(__file__).parents[1]
 
 # Methods that simtorch's own packages or Lightning call, and that carry no promise.
 INTERNAL = {
-    *("effective_channel", "gains", "leakage_form", "groups", "usable_codes", "is_flat", "extra_repr"),
+    *(
+        "effective_channel",
+        "blocks",
+        "gains",
+        "leakage_form",
+        "groups",
+        "usable_codes",
+        "is_flat",
+        "extra_repr",
+    ),
     *(
         "measured_amplitude",
         "neighbours",

@@ -13,6 +13,7 @@ from simtorch.hardware.impairments import Impairments
 from simtorch.nn.cascade import Cascade, Step
 from simtorch.nn.hop import Hop, LinearHop
 from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.modulators.ofdm import settling_weights
 from simtorch.nn.precision import moved_to
 from simtorch.nn.scattering import ScatteringHop
 from simtorch.nn.stack import MetasurfaceStack, hop_of
@@ -88,7 +89,7 @@ class ImpairmentDraw:
             return stack.cascade().matrix(factors)
         sizes, errors = self.impairments, self.phase_errors + self.jitter
         if sizes.settling:
-            weights = moved_to(_settling_weights(self._num_slots, sizes.settling), factors[0])
+            weights = moved_to(settling_weights(self._num_slots, sizes.settling), factors[0])
             factors = [weights @ factor for factor in factors]
         matrix = self._cascade(stack, errors).matrix(factors)
         if not sizes.bandwidth:
@@ -189,10 +190,3 @@ class _Filter:
     def __call__(self, fields: Tensor) -> Tensor:
         spectrum = zip(self.tones, torch.fft.fft(fields, dim=-3).unbind(-3), strict=True)
         return torch.fft.ifft(torch.stack([hop(tone) for hop, tone in spectrum], -3), dim=-3)
-
-
-def _settling_weights(num_slots: int, residual: float) -> Tensor:
-    """The steady state of v[t] = (1 − ε) · set[t] + ε · v[t − 1] as blocks repeat, ``[slots, slots]``."""
-    index = torch.arange(num_slots, dtype=torch.float64, device="cpu")
-    weights = residual ** ((index[:, None] - index) % num_slots)
-    return weights / weights.sum(-1, keepdim=True)

@@ -80,7 +80,7 @@ def _design_group(
     checkpoints: Path | None,
 ) -> Arrays:
     if not settings.sim1.is_wave:
-        precoder, loading = _digital_precoder(settings.sim1.kind, link)
+        precoder, loading = _digital_precoder(settings.sim1.kind, link, settings.sim2.fits_idft)
         own = {"precoder": precoder.resolve_conj().numpy(), "sim1_history": np.zeros(0)}
         return common | own | _loading_arrays(settings, link, precoder, loading)
 
@@ -90,7 +90,7 @@ def _design_group(
     if settings.sim1.kind == "optimized":
         module = PrecoderDesign(sim1, link, loading=settings.loading, seed=settings.seed)
     else:
-        target = zero_forcing(link.channel)
+        target, _ = _digital_precoder("ideal", link, settings.sim2.fits_idft)
         # A subcarrier that reaches nobody has no precoder to fit, so any target serves.
         target = torch.where(target.abs().amax((-2, -1), keepdim=True) > 0, target, 1)
         module = OperatorFit(sim1.stack, target, scale="global", seed=settings.seed)
@@ -114,10 +114,21 @@ def _design_group(
     return hardened_precoder(settings, common | _wave_arrays(settings, link, sim1, module.history), first)
 
 
-def _digital_precoder(kind: str, link: Link) -> tuple[Tensor, Tensor | None]:
+def _digital_precoder(kind: str, link: Link, behind_idft: bool) -> tuple[Tensor, Tensor | None]:
+    """As in the paper, these take a fitted SIM₂ for the IDFT. A combiner is none, so they undo its blocks."""
     if kind == "wmmse":
-        return wmmse(link)
-    return (hybrid if kind == "hybrid" else zero_forcing)(link.channel), None
+        precoder, loading = wmmse(link)
+    elif kind == "hybrid":
+        return hybrid(link.channel if behind_idft else link.effective_channel()), None
+    else:
+        precoder, loading = zero_forcing(link.channel), None
+    if behind_idft:
+        return precoder, loading
+    precoder = torch.linalg.pinv(link.blocks()) @ precoder
+    norms = torch.linalg.vector_norm(precoder, dim=-2)
+    return precoder / torch.where(norms > 0, norms, 1).unsqueeze(
+        -2
+    ), None if loading is None else loading * norms**2
 
 
 @torch.no_grad()

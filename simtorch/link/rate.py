@@ -255,6 +255,11 @@ class Link:
             spent = torch.ones_like(spent)
         return shares * self.power, 1 / torch.where(spent > 0, spent, 1)
 
+    def blocks(self) -> Tensor:
+        """T[k,k], ``[subcarriers, ports, ports]``, of a link that has a coupling."""
+        assert self._blocks is not None
+        return self._blocks
+
     def effective_channel(self) -> Tensor:
         """H[k]·T[k,k] in units of noise and budget, ``[..., subcarriers, users, ports]``."""
         return self._own

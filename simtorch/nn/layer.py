@@ -106,6 +106,8 @@ class MetasurfaceLayer(WaveModule):
         self.source, self.target = hop.source, hop.target
         if not isinstance(cell, UnitCell | None):
             raise InputError(f"cell must be a UnitCell, got {type(cell).__name__}")
+        if not isinstance(batch_shape, Sequence):
+            raise InputError(f"batch_shape must be a tuple of sizes, such as (8,); got {batch_shape!r}")
         self.cell = cell or _IDEAL_CELL
         self.quantizer = PhaseQuantizer(bits, codebook=self.cell.codebook)
         self.deviation = None

@@ -46,6 +46,12 @@ def test_a_static_design_is_saved_scored_and_exported():
     assert metrics("scores")["sum_rate"] < figures["sum_rate"]
 
 
+@pytest.mark.parametrize(("kind", "baseline"), [("ideal", "zf_sum_rate"), ("wmmse", "wmmse_sum_rate")])
+def test_a_digital_precoder_undoes_the_combiner(kind, baseline):
+    figures = st.compute_metrics(st.design_transmitter(*TINY, "sim2=static", f"sim1={kind}"))
+    assert figures["sum_rate"] == pytest.approx(figures[baseline], rel=1e-3)
+
+
 def test_at_the_papers_size_it_passes_zero_forcing_and_bears_few_bits():
     common = ["sim2=static", "threads=1", "channel.realizations=3", "solver.combiner.steps=500"]
     for words, share in ([], 1.03), (["sim1.bits=1", "solver.sim1.annealing=60"], 0.6):
