@@ -21,7 +21,7 @@ INTERNAL = {
         "measured_amplitude",
         "neighbours",
         "places",
-        "responds_like",
+        "response_key",
         "displaced",
         "reflections",
         "largest_gain",

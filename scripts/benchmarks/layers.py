@@ -1,28 +1,40 @@
 """A plain stack of seven square layers."""
 
+import statistics
+from collections.abc import Callable
+
 import torch
 
-from benchmarks.measure import Rows, in_new_process, side_by_side
+from benchmarks.measure import Rows, in_new_process, in_turns
 from simtorch import Grid, MetasurfaceLayer, MetasurfaceStack
 
-WAVELENGTH, LAYERS, BATCH = 0.01, 7, 32
+WAVELENGTH, LAYERS = 0.01, 7
+# Each plane's side, the batch, and how many turns to time.
+CASES = [
+    (10, 1, 100),
+    (10, 32, 100),
+    (10, 1024, 15),
+    (32, 1, 50),
+    (32, 32, 30),
+    (32, 1024, 3),
+    (128, 1, 15),
+    (128, 32, 7),
+]
 
 
-def _stack(side: int) -> tuple[MetasurfaceStack, torch.Tensor]:
+def _stack(side: int, batch: int = 32) -> tuple[MetasurfaceStack, torch.Tensor]:
     grid = Grid(side, side, WAVELENGTH / 2)
     stack = MetasurfaceStack(*(MetasurfaceLayer(grid, grid, WAVELENGTH, WAVELENGTH) for _ in range(LAYERS)))
     return stack, torch.randn(
-        BATCH, grid.size, dtype=torch.complex64, generator=torch.Generator().manual_seed(0)
+        batch, grid.size, dtype=torch.complex64, generator=torch.Generator().manual_seed(0)
     )
 
 
-def _compare(side: int, repeats: int) -> str:
+def _torchoptics(side: int, field: torch.Tensor) -> Callable[[], torch.Tensor]:
     import torchoptics
     from torchoptics.elements import PhaseModulator
 
     torchoptics.set_default_dtype(torch.float32)
-
-    stack, field = _stack(side)
     system = torchoptics.System(
         *(
             PhaseModulator(
@@ -32,25 +44,43 @@ def _compare(side: int, repeats: int) -> str:
         )
     )
 
-    def theirs() -> torch.Tensor:
-        source = torchoptics.Field(
-            field.view(BATCH, side, side), wavelength=WAVELENGTH, spacing=WAVELENGTH / 2
-        )
+    def forward() -> torch.Tensor:
+        source = torchoptics.Field(field.view(-1, side, side), wavelength=WAVELENGTH, spacing=WAVELENGTH / 2)
         return system(source, propagation_method="DIM").data.flatten(-2)
 
+    return forward
+
+
+def _compare(side: int, batch: int, repeats: int) -> str:
+    stack, field = _stack(side, batch)
+    theirs = _torchoptics(side, field)
     torch.testing.assert_close(stack(field), theirs(), rtol=1e-2, atol=1e-2)
-    slow, fast = side_by_side(
+
+    hops = [layer.hop for layer in stack]
+
+    @torch.no_grad()
+    def bare() -> None:
+        """The hops' products that a step cannot do without. The first needs none backwards."""
+        for product in (*(hop.forward for hop in hops), *(hop.transposed for hop in hops[1:])):
+            product(field)
+
+    turns = in_turns(
         lambda: theirs().abs().square().sum().backward(),
         lambda: stack(field).abs().square().sum().backward(),
+        bare,
         repeats=repeats,
     )
-    return f"{slow / fast:.1f} × faster ({fast * 1e3:.1f} ms)"
+    low, middle, high = statistics.quantiles([slow / fast for slow, fast, _ in turns], method="inclusive")
+    limit, seconds = (
+        statistics.median(values) for values in zip(*((s / b, f) for s, f, b in turns), strict=True)
+    )
+    return f"{middle:.1f} × faster ({low:.1f} to {high:.1f}; limit {limit:.1f}; {seconds * 1e3:.1f} ms)"
 
 
 def against_torchoptics() -> Rows:
-    """Forward and backward, against TorchOptics' direct integration in the same precision."""
-    for side, repeats in ((10, 100), (32, 30), (128, 7)):
-        yield f"7 layers of {side}×{side}, batch 32, against TorchOptics", _compare(side, repeats)
+    """Forward and backward, in alternation with TorchOptics' direct integration in the same precision."""
+    for side, batch, repeats in CASES:
+        yield f"7 layers of {side}×{side}, batch {batch}, against TorchOptics", _compare(side, batch, repeats)
 
 
 def _train(side: int) -> None:

@@ -19,10 +19,14 @@ def timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
+def in_turns(*works: Callable[[], Any], repeats: int) -> list[list[float]]:
+    """The seconds of each piece of work in each round. They take turns, so a busy moment slows all alike."""
+    return [[timed(work)[0] for work in works] for _ in range(repeats + 1)][1:]
+
+
 def side_by_side(*works: Callable[[], Any], repeats: int) -> list[float]:
-    """Median seconds of each piece of work. They take turns, so that a busy moment slows all alike."""
-    rounds = [[timed(work)[0] for work in works] for _ in range(repeats + 1)]
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+    """The median of each over :func:`in_turns`."""
+    return [statistics.median(times) for times in zip(*in_turns(*works, repeats=repeats), strict=True)]
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

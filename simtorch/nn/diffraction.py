@@ -9,8 +9,8 @@ from torch import Tensor
 
 from simtorch.errors import InputError, check_choice
 from simtorch.nn.hop import Hop
-from simtorch.nn.precision import DerivedModule, as_field, moved_to
-from simtorch.optics import fft
+from simtorch.nn.precision import DerivedModule, as_field, moved_to, without_autocast
+from simtorch.optics import cosine, fft
 from simtorch.optics.convention import resolved
 from simtorch.optics.geometry import Geometry
 from simtorch.optics.grid import SPEED_OF_LIGHT, Grid
@@ -40,6 +40,9 @@ class Diffraction(Hop, DerivedModule):
 
     weights: Tensor
     """The matrix, or the kernel's spectrum when ``method`` is ``"fft"``."""
+    _source_modes: Tensor
+    _blocks: Tensor
+    _target_modes: Tensor
 
     def __init__(
         self,
@@ -66,20 +69,32 @@ class Diffraction(Hop, DerivedModule):
         self._register_derived()
 
     def _derive(self) -> dict[str, Tensor]:
-        return {
-            "weights": fft.kernel_spectrum(self.geometry) if self.method == "fft" else self.geometry.matrix()
-        }
+        if self.method == "dense":
+            return {"weights": self.geometry.matrix()}
+        derived = {"weights": fft.kernel_spectrum(self.geometry)}
+        if cosine.suits(self.geometry):
+            derived |= zip(
+                ("_source_modes", "_blocks", "_target_modes"), cosine.row_modes(self.geometry), strict=True
+            )
+        return derived
 
     def forward(self, field: Tensor) -> Tensor:
-        field = as_field(field, self.num_inputs, self.weights.dtype)
-        if self.method == "fft":
-            return fft.convolve(field, self.weights, self.source, self.target)
-        return field @ self.weights.mT
+        weights = self.weights
+        field = as_field(field, self.num_inputs, weights.dtype)
+        if self.method == "dense":
+            return field @ weights.mT
+        if "_blocks" not in self._buffers:
+            return fft.convolve(field, weights, self.source, self.target)
+        with without_autocast(field):
+            return cosine.convolve(field, self._source_modes, self._blocks, self._target_modes)
 
     def transposed(self, rows: Tensor) -> Tensor:
-        if self.method == "fft":
+        if self.method == "dense":
+            return rows @ self.weights
+        if "_blocks" not in self._buffers:
             return fft.convolve(rows, fft.transposed_spectrum(self.weights), self.target, self.source)
-        return rows @ self.weights
+        with without_autocast(rows):
+            return cosine.convolve(rows, self._target_modes, self._blocks.mT, self._source_modes)
 
     def matrix(self) -> Tensor:
         """The complex matrix ``[target.size, source.size]``; built on request under FFT propagation."""

@@ -116,18 +116,14 @@ class MetasurfaceLayer(WaveModule):
     @property
     def is_flat(self) -> bool:
         """Whether :meth:`response` is a constant times exp(j · phase)."""
-        return self.cell.is_flat and self._responds_as_built()
+        return self.cell.is_flat and self.response_key() is not None
 
-    def responds_like(self, other: "MetasurfaceLayer") -> bool:
-        """Whether either layer can round the other's phases and turn them into factors."""
-        same = self.cell == other.cell and self.quantizer.bits == other.quantizer.bits
-        return same and self._responds_as_built() and other._responds_as_built()
-
-    def _responds_as_built(self) -> bool:
-        kind, base = type(self), MetasurfaceLayer
+    def response_key(self) -> tuple[UnitCell, int | None] | None:
+        """What decides how it rounds phases and turns them into factors; ``None`` if a user's code does."""
+        kind, base, own, quantizer = type(self), MetasurfaceLayer, vars(self), self.quantizer
         inherited = kind.response is base.response and kind.transmission is base.transmission
-        plain = type(self.quantizer) is PhaseQuantizer
-        return inherited and plain and "response" not in vars(self) and "transmission" not in vars(self)
+        plain = type(quantizer) is PhaseQuantizer and "response" not in own and "transmission" not in own
+        return (self.cell, quantizer.bits) if inherited and plain else None
 
     def response(self, phase: Tensor) -> Tensor:
         """What a cell set to ``phase`` multiplies the field by: amplitude(phase) · exp(j · phase)."""

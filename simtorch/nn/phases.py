@@ -30,8 +30,7 @@ class Layers:
         phases = [layer.phase for layer in self.layers] if phases is None else phases
         if (given := [phase.shape[-1] for phase in phases]) != sizes:
             raise InputError(f"expected phases for layers of {sizes} atoms, got {given}")
-        batch = torch.broadcast_shapes(*(phase.shape[:-1] for phase in phases))
-        return as_phase(torch.cat([phase.expand(*batch, -1) for phase in phases], dim=-1))
+        return as_phase(_join(phases))
 
     def split(self, phases: Phases | None = None) -> Sequence[Tensor]:
         """One tensor a layer."""
@@ -55,8 +54,15 @@ class Layers:
         pieces = zip(self.layers, self.split(phases), strict=True)
         return [layer.transmission(phase, quantize=quantize) for layer, phase in pieces]
 
+    def joined_transmission(self, phases: Phases | None = None) -> Tensor:
+        """The factors of all layers end to end, ``[..., atoms]``."""
+        if self._alike():
+            return self.layers[0].transmission(self.packed(phases))
+        return _join(self.transmissions(phases))
+
     def _alike(self) -> bool:
-        return all(layer.responds_like(self.layers[0]) for layer in self.layers)
+        first, *others = (layer.response_key() for layer in self.layers)
+        return first is not None and all(key == first for key in others)
 
     @torch.no_grad()
     def set_phases(self, phases: Phases) -> None:
@@ -68,6 +74,13 @@ class Layers:
                 raise InputError("two layers share one phase parameter, and are given different phases")
         for parameter, phase in wanted.items():
             parameter.copy_(phase)
+
+
+def _join(pieces: Sequence[Tensor]) -> Tensor:
+    if any(piece.shape[:-1] != pieces[0].shape[:-1] for piece in pieces):
+        batch = torch.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
+        pieces = [piece.expand(*batch, -1) for piece in pieces]
+    return torch.cat(list(pieces), -1)
 
 
 def check_own_phase(layer: MetasurfaceLayer) -> None:

@@ -10,6 +10,7 @@ from simtorch.errors import InputError
 from simtorch.nn.cascade import Cascade, Step
 from simtorch.nn.checks import check_joints, check_part
 from simtorch.nn.diffraction import Diffraction
+from simtorch.nn.fused import can_fuse, fused_forward
 from simtorch.nn.hop import Hop
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.linearity import check_linear, is_customised
@@ -102,6 +103,8 @@ class MetasurfaceStack(nn.Sequential):
 
     def forward(self, field: Tensor, phases: Phases | None = None) -> Tensor:
         """Map ``[..., inputs]`` to ``[..., outputs]``."""
+        if self.errors is None and can_fuse(modules := list(self._modules.values())):
+            return fused_forward(modules, field, phases)
         if self._acts_as_one():
             return self.cascade().propagate(self.transmissions(phases), field)
         pending = None if phases is None else iter(Layers(self.layers).split(phases))

@@ -1,13 +1,16 @@
 """Exact propagation by FFT. Between planes of equal pitch a hop is a two-dimensional convolution."""
 
+from collections.abc import Iterator, Sequence
+
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from simtorch.optics.geometry import Geometry
 from simtorch.optics.grid import Grid
 
 # Fields are transformed a few at a time, so that their padded planes stay in the cache.
-_CACHED_ENTRIES = 2**18
+_CACHED_ENTRIES = 2**17
 
 
 def kernel_spectrum(hop: Geometry) -> Tensor:
@@ -23,12 +26,39 @@ def kernel_spectrum(hop: Geometry) -> Tensor:
 
 def convolve(field: Tensor, spectrum: Tensor, source: Grid, target: Grid) -> Tensor:
     """Propagate ``[..., source.size]`` to ``[..., target.size]``."""
-    planes = field.reshape(-1, source.ny, source.nx)
-    reached = [
-        torch.fft.ifft2(torch.fft.fft2(part, s=spectrum.shape) * spectrum)[:, : target.ny, : target.nx]
-        for part in planes.split(max(1, _CACHED_ENTRIES // spectrum.numel()))
-    ]
+    parts = field.reshape(-1, source.ny, source.nx).split(max(1, _CACHED_ENTRIES // spectrum.numel()))
+    if is_traced() or (torch.is_grad_enabled() and (field.requires_grad or spectrum.requires_grad)):
+        whole = (torch.fft.ifft2(torch.fft.fft2(part, s=spectrum.shape) * spectrum) for part in parts)
+        reached = [plane[:, : target.ny, : target.nx] for plane in whole]
+    else:
+        reached = list(_by_rows(parts, spectrum, target))
     return torch.cat(reached).view(*field.shape[:-1], target.size)
+
+
+def is_traced() -> bool:
+    """Whether a transform of PyTorch's is following each operation, and so cannot take a shortcut."""
+    dual = forward_ad._current_level >= 0
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or dual
+        or torch.jit.is_tracing()
+    )
+
+
+def _by_rows(parts: Sequence[Tensor], spectrum: Tensor, target: Grid) -> Iterator[Tensor]:
+    """The same in buffers that are padded once, with no transform of a row that is all padding.
+
+    Transforms run along contiguous rows only, which is faster by more than the transposes cost.
+    """
+    (count, ny, nx), (height, width) = parts[0].shape, spectrum.shape
+    rows, columns = spectrum.new_zeros(count, ny, width), spectrum.new_zeros(count, width, height)
+    weights = spectrum.mT.contiguous() / spectrum.numel()
+    for part in parts:
+        rows[: len(part), :, :nx] = part
+        columns[: len(part), :, :ny] = torch.fft.fft(rows[: len(part)]).mT
+        filtered = torch.fft.ifft(torch.fft.fft(columns[: len(part)]).mul_(weights), norm="forward")
+        yield torch.fft.ifft(filtered[..., : target.ny].mT.contiguous(), norm="forward")[..., : target.nx]
 
 
 def transposed_spectrum(spectrum: Tensor) -> Tensor:

@@ -40,6 +40,11 @@ class Geometry:
                 f"got planes of {self.source.ny} and {self.target.ny} rows"
             )
 
+    @property
+    def is_centred(self) -> bool:
+        """Whether both planes are on the axis."""
+        return True
+
     def sample(
         self, dx: Tensor, dy: Tensor, gap: Length | None = None, wavelength: Length | None = None
     ) -> Tensor:

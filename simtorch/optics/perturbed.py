@@ -17,6 +17,10 @@ class PerturbedGeometry(Geometry):
 
     shift: Tensor
 
+    @property
+    def is_centred(self) -> bool:
+        return False
+
     def sample(
         self, dx: Tensor, dy: Tensor, gap: Length | None = None, wavelength: Length | None = None
     ) -> Tensor:

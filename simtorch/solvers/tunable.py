@@ -140,7 +140,7 @@ def _check_storable(tunable: Sequence[MetasurfaceLayer], everything: Sequence[Me
                 "layer"
             )
     for layer in tunable:
-        if not layer.responds_like(layer):
+        if layer.response_key() is None:
             _check_response(layer)
 
 

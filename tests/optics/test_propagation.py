@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from simtorch.errors import InputError
 from simtorch.nn.diffraction import Diffraction
+from simtorch.optics import cosine
 from simtorch.optics.geometry import Geometry, clip_gain
 from simtorch.optics.grid import Grid
 from simtorch.optics.kernels import guided, rayleigh_sommerfeld
@@ -20,10 +21,15 @@ def hop(source, target, **options):
     return Diffraction(Grid(*source, HALF), Grid(*target, HALF), HALF, WAVELENGTH, **options).double()
 
 
-@pytest.mark.parametrize("method", ["dense", "fft"])
+@pytest.mark.parametrize("method", ["dense", "cosine", "fft"])
 @pytest.mark.parametrize(("source", "target"), PLANES)
-def test_both_directions_and_the_gradient_equal_the_printed_kernel(source, target, method):
-    module, matrix = hop(source, target, method=method), literal.propagation(source, target)
+def test_both_directions_and_the_gradient_equal_the_printed_kernel(source, target, method, monkeypatch):
+    if method == "fft":
+        monkeypatch.setattr(cosine, "_LONGEST_SIDE", 0)
+    module, matrix = (
+        hop(source, target, method=method.replace("cosine", "fft")),
+        literal.propagation(source, target),
+    )
     field, rows = noise(2, matrix.shape[1]).requires_grad_(), noise(2, matrix.shape[0], seed=1)
     assert_close(module(field), field @ matrix.T, atol=1e-13, rtol=0)
     assert_close(module.transposed(rows), rows @ matrix, atol=1e-13, rtol=0)

@@ -107,8 +107,8 @@ class FastTrainingLoss:
     @staticmethod
     def suits(objective: OperatorObjective, phases: Tensor) -> bool:
         """Whether the fit is row-scaled, with phases ``[slots, atoms]`` of alike and lossless layers."""
-        first, *others = objective.stack.layers
-        alike = first.cell == UnitCell() and all(layer.responds_like(first) for layer in (first, *others))
+        keys = {layer.response_key() for layer in objective.stack.layers}
+        alike = keys == {(UnitCell(), objective.stack.layers[0].quantizer.bits)}
         return (
             alike
             and objective.scale == "row"
