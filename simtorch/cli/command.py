@@ -1,8 +1,10 @@
 """What the command line asks of a command."""
 
 import importlib
+import sys
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from simtorch.settings.config import user_groups
@@ -24,9 +26,14 @@ class Command:
     def check(self, config: dict[str, Any]) -> None:
         """Refuse what :meth:`main` would, and write nothing."""
         with user_groups(self.folder):
-            importlib.import_module(self.module).check(config)
+            self._load().check(config)
 
     def main(self, config: dict[str, Any]) -> float | None:
         """Do the work. Returns the figure that a sweeper should maximise, if the command has one."""
         with user_groups(self.folder):
-            return importlib.import_module(self.module).main(config)
+            return self._load().main(config)
+
+    def _load(self) -> ModuleType:
+        if "torch" not in sys.modules and sys.stderr.isatty():
+            print("Loading PyTorch…", file=sys.stderr, flush=True)
+        return importlib.import_module(self.module)
