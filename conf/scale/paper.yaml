@@ -4,6 +4,7 @@ scale:
   name: paper
   reduced: false # true: say so on every figure
   effort: 1.0 # multiplies every solver's rounds, or its Adam steps
+  retest: true # test the claims again without our own choices in Algorithm 1
   realizations: { rayleigh: 16, cdl: 16, umi: 16, file: null }
   powers_dbm: [0, 10, 20, 30, 40, 50]
   sim1_layers: [2, 3, 5, 7, 9, 11]

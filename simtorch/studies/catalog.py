@@ -26,15 +26,15 @@ PLOTS = {
         "fig1_sim2_convergence",
         "SIM₂: convergence and realised operator",
         plots.draw_sim2_convergence,
-        "Left: Algorithm 1 at each phase resolution. The curves part where the continuous warm-up ends. "
-        "Right: one slot of the finished, quantised SIM₂ beside the ideal IDFT.",
+        "(a) Algorithm 1 at each phase resolution. The curves part where the continuous warm-up ends and "
+        "rounding begins. (b–d) One slot of the finished, quantised SIM₂ beside the ideal IDFT.",
     ),
     2: Plot(
         "fig2_sim1_convergence",
         "SIM₁: convergence, with an ideal SIM₂",
         plots.draw_sim1_convergence,
-        "Left: the mean rate over channels after each round. It steps up where the power loading is first "
-        "updated, and down where the phases are first rounded. Right: the exported designs, whose loading is "
+        "(a) The mean rate over channels after each round. It steps up where the power loading is first "
+        "updated, and down where the phases are first rounded. (b) The exported designs, whose loading is "
         "settled once more, with 95 % confidence intervals.",
     ),
     3: Plot(
@@ -55,28 +55,30 @@ PLOTS = {
         "fig5_tones",
         "Tones and waveform of the fitted SIM₂",
         plots.draw_signals,
-        "Top: markers are the receiver's DFT bins, and percentages the energy that stays on the tone's own "
-        "subcarrier, over all ports. Bottom: one block of random QPSK.",
+        "(a) Markers are the receiver's DFT bins, and percentages the energy that stays on the tone's own "
+        "subcarrier, over all ports. (b) One block of random QPSK.",
     ),
     6: Plot("fig6_leakage", "Space-frequency leakage", plots.draw_leakage_map, LEAKAGE_CAPTION),
     7: Plot(
         "fig7_architectures",
         "Rate against power: architectures",
         plots.draw_architectures,
-        f"All use the same channels and the same power accounting. Dashed lines have a baseband. {BANDS}",
+        "The first four series use the study's solver, by default the paper's Algorithm 1. The two marked "
+        "simtorch are not in the paper. All use the same channels and the same power accounting. Dashed "
+        f"lines have a baseband. {BANDS}",
     ),
     8: Plot(
         "fig8_ablations",
         "Rate against power: power loading and E-BCD",
         plots.draw_ablations,
         "Every series has the same fitted SIM₂, and designs SIM₁ from the same start with its own power "
-        f"loading. The right panel takes differences channel by channel. {BANDS}",
+        f"loading. Panel (b) takes differences channel by channel. {BANDS}",
     ),
     9: Plot(
         "fig9_gap",
         "SIM₂: layer gap",
         plots.draw_sweep,
         "Not in the paper, which gives no geometry. No passive hop has an amplitude gain above 1, so where "
-        "the right panel is above 1 the other two are flattered.",
+        "panel (c) is above 1 the other two are flattered.",
     ),
 }

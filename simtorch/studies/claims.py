@@ -4,7 +4,6 @@ The paper mostly gives words, not numbers. They are read the same way throughout
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simtorch.intervals import estimate
-from simtorch.reports.tables import Table
 from simtorch.studies.paper import PROPOSED, ZERO_FORCING, ZF_FITTED, ablation
 from simtorch.studies.settings import StudySettings
 from simtorch.studies.signals import tone_spectra
@@ -25,6 +23,8 @@ _SATURATED = 0.1  # "saturates": the gain beyond a size, over the gain up to it
 _FEW_ROUNDS = 20  # "a small number of iterations"
 _LIMITED = 0.5  # "interference-limited": the slope of the rate, over that of ZF
 _ALMOST_ALL = 0.75  # "almost the entire range"
+
+NOT_TESTED = "not tested"
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Claim:
         """``holds`` or ``fails`` if the whole interval does; otherwise ``undecided`` or ``not tested``."""
         mean, low, high = estimate(self.samples)
         if math.isnan(mean):
-            return "not tested"
+            return NOT_TESTED
         if math.isnan(low):
             low = high = mean
         if self.above < low and high < self.below:
@@ -227,23 +227,3 @@ def find_claims(figures: Mapping[int, Sequence[Grid]], study: StudySettings) -> 
         if number in _CLAIMS
         for claim in _CLAIMS[number](grids, study)
     ]
-
-
-def claim_tables(claims: Sequence[tuple[int, Claim]]) -> tuple[Table, Table]:
-    """The claims for people to read, and with each number in a column of its own."""
-    readable, exact = [], []
-    for number, claim in claims:
-        value, start = estimate(claim.samples), (number, claim.text, claim.quantity)
-        readable.append(
-            (*start, None if math.isnan(value.mean) else f"{value:z.4g}", claim.threshold, claim.verdict)
-        )
-        exact.append((*start, *value, claim.threshold, claim.verdict))
-    return (
-        Table(("Figure", "Claim", "Quantity", "Measured [95 % interval]", "Must be", "Verdict"), readable),
-        Table(("figure", "claim", "quantity", "mean", "low", "high", "threshold", "verdict"), exact),
-    )
-
-
-def tally(claims: Sequence[tuple[int, Claim]]) -> dict[str, int]:
-    """How many claims have each verdict."""
-    return dict(Counter(claim.verdict for _, claim in claims).most_common())

@@ -1,37 +1,43 @@
 """The files of a finished study."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from simtorch.designs.metrics import table_notes
 from simtorch.optics.convention import resolved
 from simtorch.plots.style import figure_bytes
+from simtorch.plots.text import choose_fonts
 from simtorch.reports.page import Section, render_page, settings_section
+from simtorch.reports.sampling import FEWEST
 from simtorch.reports.tables import Table
 from simtorch.studies.catalog import BANDS, PLOTS, Plot
-from simtorch.studies.claims import claim_tables, find_claims, tally
 from simtorch.studies.plots import draw_sweep
+from simtorch.studies.retests import RETESTS
 from simtorch.studies.settings import METRICS
 from simtorch.studies.study import Study
 from simtorch.studies.sweeps import Grid
+from simtorch.studies.verdicts import exact_table, find_outcomes, tally, tuning_table, verdict_table
 
 _VERDICTS = (
     "The paper gives no geometry, so a verdict is about its claim under the settings below. Thresholds are "
     "our reading of its words. Intervals are paired over channels. A claim holds or fails if its whole "
     "interval does, and is otherwise undecided. A figure of SIM₂ alone is from one fit, and has no interval."
 )
+_CHANGED = "Claims that depend on tuning"
 
 
-def study_files(study: Study) -> tuple[dict[str, bytes], dict[str, int]]:
-    """Every output by its file name, drawn from the store; and how many claims got each verdict."""
+def study_files(study: Study) -> tuple[dict[str, bytes], dict[str, Any]]:
+    """Every output by its file name, drawn from the store; and the tally of its claims."""
     files: dict[str, bytes] = {}
     sections, notices = [], _notices(study)
-    if claims := find_claims(study.figures, study.settings):
-        readable, exact = claim_tables(claims)
-        files |= {
-            "claims.csv": exact.csv(),
-            "claims.md": "\n\n".join([*notices, readable.markdown()]).encode(),
-        }
-        sections.append(Section("The paper's claims", [_VERDICTS], table=readable))
+    if outcomes := find_outcomes(study):
+        verdicts, changed, retests = verdict_table(outcomes), tuning_table(outcomes), _retests(study)
+        sections.append(Section("The paper's claims", [_VERDICTS, *retests], table=verdicts))
+        parts = [*notices, *retests, verdicts.markdown()]
+        if changed.rows:
+            sections.append(Section(_CHANGED, table=changed))
+            parts += [f"{_CHANGED}:", changed.markdown()]
+        files |= {"claims.csv": exact_table(outcomes).csv(), "claims.md": "\n\n".join(parts).encode()}
     for number, grids in study.figures.items():
         plot = PLOTS[number]
         losses = _loss_table(study, grids[0]) if number == 7 else None
@@ -45,7 +51,26 @@ def study_files(study: Study) -> tuple[dict[str, bytes], dict[str, int]]:
     sections.append(settings_section(study.described))
     title = "The wave-domain transmitter of Li, An and Yuen" if study.figures else "Study"
     files["report.html"] = render_page(title, sections, notices)
-    return files, tally(claims)
+    return files, tally(outcomes)
+
+
+def _retests(study: Study) -> list[str]:
+    """Which claims were tested again, and how."""
+    done = [
+        f"{retest.label} ({' '.join(f'{key}={value}' for key, value in retest.changes.items())}), "
+        f"for figure{'s' * (len(figures) > 1)} {', '.join(map(str, figures))}."
+        for retest in RETESTS
+        if (figures := study.retests[retest.name])
+    ]
+    if not done:
+        return [
+            "The claims were tested under this study's solver settings alone, which can decide a verdict."
+        ]
+    start = (
+        "Measured values are for Algorithm 1 as tuned in this study. A claim depends on tuning if its "
+        "verdict changes when a choice is made as in the paper's listing."
+    )
+    return [" ".join([start, *done])]
 
 
 def _section(
@@ -66,6 +91,7 @@ def _section(
             fontsize=8,
             color="#B3261E",
         )
+    choose_fonts(figure)
     own = {f"{plot.stem}.{kind}": figure_bytes(figure, kind) for kind in ("png", "pdf")}
     own |= {f"{plot.stem}{ending}.csv": data.csv() for ending, data in tables.items()}
     files |= own
@@ -94,6 +120,8 @@ def _notices(study: Study) -> list[str]:
             f"Its figures and verdicts are a preview: scale=paper runs the full size. {sizes}"
         )
     notices = [sizes, *table_notes(settings)]
+    if study.num_channels < FEWEST:
+        notices.append(f"Too few channels for confidence bands: the figures draw them from {FEWEST} on.")
     if settings.solver.kind != "paper" and study.figures:
         notices.append("The paper's curves were made with our solver here, not with its Algorithm 1.")
     # Figure 9 seeks out large gains, and shows them itself.

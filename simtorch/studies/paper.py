@@ -7,7 +7,7 @@ from simtorch.studies.settings import StudySettings, Sweep
 
 BITS = (1, 2, 4, 6, None)
 
-PROPOSED = "Optimised SIM₁ + fitted SIM₂ (proposed)"
+PROPOSED = "Optimised SIM₁ + fitted SIM₂ (paper)"
 ZERO_FORCING = "Digital ZF"
 ZF_FITTED = "ZF-fitted SIM₁ + fitted SIM₂"
 LOADINGS = {"fp": "FP/KKT", "water_filling": "Water-filling", "uniform": "Uniform"}
@@ -19,8 +19,8 @@ _ARCHITECTURES = {
     **_SIM1_ALONE,
     "Ideal SIM₁ + fitted SIM₂": _BOTH | {"sim1": "ideal"},
     ZF_FITTED: _BOTH | {"sim1": "zf_fitted"},
-    "Default solver, fitted SIM₂ (ours)": _BOTH | {"solver": "default"},
-    "Default solver, shift SIM₂ (ours)": _BOTH | {"solver": "default", "sim2": "shift"},
+    "Default solver, fitted SIM₂ (simtorch)": _BOTH | {"solver": "default"},
+    "Default solver, shift SIM₂ (simtorch)": _BOTH | {"solver": "default", "sim2": "shift"},
     ZERO_FORCING: {"sim1": "ideal", "sim2": "ideal"},
     "Digital WMMSE": {"sim1": "wmmse", "sim2": "ideal"},
     "Dynamic-subarray hybrid": {"sim1": "hybrid", "sim2": "ideal"},

@@ -1,5 +1,6 @@
 """From finished sweeps to figures and their data."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from simtorch.intervals import estimate
-from simtorch.plots.style import add_legend, draw_curve, literal, new_figure, series_style
+from simtorch.plots.style import add_legend, draw_curve, new_figure, series_style
+from simtorch.plots.text import add_letters, as_label
 from simtorch.reports.maps import draw_leakage, draw_operator, shown_slot
+from simtorch.reports.sampling import FEWEST
 from simtorch.reports.tables import Table
 from simtorch.studies.paper import ZERO_FORCING, ablation
 from simtorch.studies.settings import METRICS, StudySettings
@@ -31,12 +34,23 @@ def _draw_grid(
     order = x.argsort()
     for index, series in enumerate(grid.points):
         samples = grid.samples(metric, series)
-        draw_curve(axes, x[order], [samples[place] for place in order], series, **style(index))
+        draw_curve(axes, x[order], [_banded(samples[place]) for place in order], series, **style(index))
+        axes.lines[-1].set_label("\u200b" * series.startswith("_") + as_label(series))
     if not numeric:
-        axes.set_xticks(x, [literal(value_text(value))[-24:] for value in values])
+        axes.set_xticks(x, [as_label(_shortened(value_text(value))) for value in values])
     elif x.dtype.kind == "i":
         axes.locator_params("x", integer=True, min_n_ticks=1)
-    axes.set(xlabel=literal(grid.sweep.label or grid.sweep.key), ylabel=METRICS[metric].label)
+    axes.set(xlabel=as_label(grid.sweep.label or grid.sweep.key), ylabel=METRICS[metric].label)
+
+
+def _banded(samples: np.ndarray) -> np.ndarray:
+    """The samples, or only their mean where they are so few that their interval would fill the panel."""
+    return samples if samples.size >= FEWEST else np.mean(samples, keepdims=True)
+
+
+def _shortened(value: str) -> str:
+    """The end of a long value, such as a path, which is where values differ."""
+    return value if len(value) <= 24 else f"…{value[-23:]}"
 
 
 def draw_sweep(grids: Sequence[Grid], _: StudySettings) -> Drawing:
@@ -50,6 +64,7 @@ def draw_sweep(grids: Sequence[Grid], _: StudySettings) -> Drawing:
         _draw_grid(axes, grid, metric)
     for axes in panels[len(metrics) :]:
         axes.remove()
+    add_letters(panels[: len(metrics)])
     if count > 1:
         add_legend(figure)
     return figure, {"": results_table(grids)}
@@ -63,6 +78,7 @@ def draw_sizes(grids: Sequence[Grid], _: StudySettings) -> Drawing:
             _draw_grid(axes, grid, metric)
             axes.label_outer()
         axes.set_xticks(grid.sweep.values)
+    add_letters(panels)
     return figure, {"": results_table(grids)}
 
 
@@ -78,9 +94,30 @@ def _draw_traces(axes: Axes, grid: Grid, stage: str, metric: str, reference: flo
     if reference is not None:
         axes.axhline(reference, color="black", linestyle="--", linewidth=1, label=ZERO_FORCING)
         rows.append((ZERO_FORCING, None, reference))
+    (first, *_), *_ = grid.points.values()
+    recipe = getattr(first.settings.solver, stage)
+    _mark_round(axes, recipe.warmup_share, recipe.rounds, "Rounding begins")
+    if stage == "sim1" and first.settings.loading != "uniform":
+        _mark_round(axes, recipe.uniform_share, recipe.rounds, "Updates of ρ begin")
     axes.locator_params("x", integer=True, min_n_ticks=1)
     axes.set(xlabel="Round", ylabel=METRICS[metric].label)
     return Table(("series", "round", metric), rows)
+
+
+def _mark_round(axes: Axes, share: float, rounds: int, event: str) -> None:
+    """A named line after the last round of the first ``share`` of them, unless that is none or all."""
+    if 0 < (last := math.ceil(share * rounds)) < rounds:
+        axes.axvline(last + 0.5, color="0.4", linestyle=":", linewidth=1, zorder=1)
+        axes.annotate(
+            event,
+            (last + 0.5, 1),
+            (0, 3),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha="right" if share > 0.5 else "left",
+            fontsize=8,
+            color="0.3",
+        )
 
 
 def draw_sim2_convergence(grids: Sequence[Grid], study: StudySettings) -> Drawing:
@@ -94,6 +131,7 @@ def draw_sim2_convergence(grids: Sequence[Grid], study: StudySettings) -> Drawin
     draw_operator(figure, panels[1::2], operator, study.system.cp)
     for axes in panels[1:4:2]:
         axes.tick_params(labelbottom=False)
+    add_letters([panels[0], *panels[1::2]])
     add_legend(figure, 5)
     slot, ideal, realised = shown_slot(operator, study.system.cp)
     rows = [(slot, *place, *_parts(ideal[place], realised[place])) for place in np.ndindex(ideal.shape)]
@@ -108,12 +146,13 @@ def draw_sim1_convergence(grids: Sequence[Grid], _: StudySettings) -> Drawing:
     forced = estimate(grid.samples("zf_sum_rate")[0]).mean
     traces = _draw_traces(left, grid, "sim1", "sum_rate", forced)
     for index, rates in enumerate(grid.samples("sum_rate")):
-        mean, low, _high = estimate(rates)
+        mean, low, _high = estimate(_banded(rates))
         right.errorbar(index, mean, mean - low, capsize=3, **series_style(index))
     right.axhline(forced, color="black", linestyle="--", linewidth=1)
     right.set_xticks(range(len(grid.sweep.values)), [str(bits or "∞") for bits in grid.sweep.values])
     right.set_xlabel("Bits of the final design")
     right.margins(x=0.12)
+    add_letters((left, right))
     add_legend(figure, 6)
     return figure, {"": traces, "_final": results_table(grids)}
 
@@ -144,6 +183,7 @@ def draw_signals(grids: Sequence[Grid], study: StudySettings) -> Drawing:
     bottom.set(xlabel="Slot", ylabel="Amplitude at port 0", xlim=(-0.5, len(ideal) - 0.5))
     for axes in (top, bottom):
         axes.locator_params("x", integer=True, min_n_ticks=1)
+    add_letters((top, bottom))
     add_legend(figure, 5)
     samples = [(slot, *_parts(*pair)) for slot, pair in enumerate(zip(ideal, realised, strict=True))]
     return figure, {
@@ -171,6 +211,7 @@ def draw_architectures(grids: Sequence[Grid], _: StudySettings) -> Drawing:
     figure, panels = new_figure(1, 2, 4.2)
     for axes, metric in zip(panels, grid.sweep.metrics, strict=True):
         _draw_grid(axes, grid, metric, _architecture_style)
+    add_letters(panels)
     add_legend(figure)
     return figure, {"": results_table(grids)}
 
@@ -188,9 +229,10 @@ def draw_ablations(grids: Sequence[Grid], _: StudySettings) -> Drawing:
     powers = grid.sweep.values
     for index, series in enumerate(grid.points):
         leads = np.subtract(grid.samples("sum_rate", series), grid.samples("sum_rate", ablation("fp")))
-        draw_curve(right, powers, list(leads), series, **_ablation_style(index))
+        draw_curve(right, powers, [_banded(lead) for lead in leads], series, **_ablation_style(index))
         rows += [(series, power, *estimate(lead)) for power, lead in zip(powers, leads, strict=True)]
     right.set(xlabel=left.get_xlabel(), ylabel="Lead over FP/KKT with E-BCD (bit/s/Hz)")
+    add_letters((left, right))
     add_legend(figure, 2)
     return figure, {
         "": results_table(grids),

@@ -2,6 +2,7 @@
 
 import json
 import time
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from simtorch.designs.metrics import table_notes
 from simtorch.errors import InputError
 from simtorch.files.atomic import home_expanded, locked, write_files, writing
+from simtorch.reports.terminal import wrapped
 from simtorch.settings.schema import parse
 from simtorch.studies.settings import StudySettings
 from simtorch.studies.study import Study
@@ -45,13 +47,18 @@ def main(config: Mapping[str, Any]) -> None:
             record = _write(study, out, record["files"] if record else [])
             took, kept = time.monotonic() - started, len(points) - made
             remark = f"Took {took:.0f} s: {made} points made, {kept} from the store."
-    if record["claims"]:
-        print("Claims: " + ", ".join(f"{verdict} {count}" for verdict, count in record["claims"].items()))
-    for note in table_notes(study.settings):
-        print(note)
+    print(_summary(study, record, remark, out))
+
+
+def _summary(study: Study, record: Mapping[str, Any], remark: str, out: Path) -> str:
+    counts = ", ".join(f"{verdict} {count}" for verdict, count in record["claims"].items())
+    lines = [f"Claims: {counts}"] if counts else []
+    lines += [f"  Depends on tuning: {claim}" for claim in record["depends_on_tuning"]]
+    lines += table_notes(study.settings)
     if study.settings.scale.reduced:
-        print("This is a reduced study; scale=paper runs the full size.")
-    print(f"{remark}\nOpen {out / 'report.html'}; each figure is beside it as PNG, PDF and CSV.")
+        lines.append("This is a reduced study; scale=paper runs the full size.")
+    lines += [remark, f"Open {out / 'report.html'}; each figure is beside it as PNG, PDF and CSV."]
+    return "\n".join(map(wrapped, lines))
 
 
 def _earlier_record(study: Study, out: Path) -> dict[str, Any] | None:
@@ -68,6 +75,7 @@ def _earlier_record(study: Study, out: Path) -> dict[str, Any] | None:
         record = {
             "key": found["key"],
             "claims": dict(found["claims"]),
+            "depends_on_tuning": dict(found.get("depends_on_tuning", {})),
             "files": list(map(str, found["files"])),
         }
     except (OSError, ValueError, KeyError, TypeError):
@@ -83,8 +91,12 @@ def _write(study: Study, out: Path, earlier: list[str]) -> dict[str, Any]:
     # Matplotlib takes a while to import, which bad input should not wait for.
     from simtorch.studies.outputs import study_files
 
-    files, claims = study_files(study)
-    record = {"key": study.key, "claims": claims, "files": list(files), "settings": study.described}
+    with warnings.catch_warnings(record=True) as caught:
+        files, tally = study_files(study)
+    # Many labels may lack the same font.
+    for remark, category in {str(each.message): each.category for each in caught}.items():
+        warnings.warn(remark, category, stacklevel=2)
+    record = {"key": study.key, **tally, "files": list(files), "settings": study.described}
     files[_RECORD] = (json.dumps(record, indent=2) + "\n").encode()
     write_files({out / name: data for name, data in files.items()})
     # A figure of the replaced study would otherwise pass for one of this.

@@ -66,6 +66,7 @@ class Scale(Settings):
     sim2_layers: tuple[Count, ...]
     sim2_widths: tuple[Count, ...]
     gaps_wavelengths: tuple[float, ...]
+    retest: bool = True
 
 
 class StudySettings(RunSettings):

@@ -8,18 +8,24 @@ from simtorch.jobs.job import Job
 from simtorch.settings.schema import fingerprint
 from simtorch.studies.paper import figure_sweeps
 from simtorch.studies.points import Point
-from simtorch.studies.settings import StudySettings
+from simtorch.studies.retests import RETESTS
+from simtorch.studies.settings import StudySettings, Sweep
 from simtorch.studies.sweeps import Grid, plan
 from simtorch.studies.variations import Variations
 
 
 @dataclass(frozen=True)
 class Study:
-    """The sweeps of the paper's figures by number, and the user's own by name."""
+    """The sweeps of the paper's figures by number, and the user's own by name.
+
+    Attributes:
+        retests: By the name of each retest, the figures' sweeps under its settings.
+    """
 
     settings: StudySettings
     figures: dict[int, list[Grid]]
     sweeps: dict[str, Grid]
+    retests: dict[str, dict[int, list[Grid]]]
     num_channels: int
 
     @classmethod
@@ -31,10 +37,8 @@ class Study:
             sweeps = {
                 name: plan(sweep, variations, f"sweeps.{name}") for name, sweep in settings.sweeps.items()
             }
-            figures = {
-                number: [plan(sweep, variations, f"figure {number}") for sweep in own]
-                for number, own in figure_sweeps(settings).items()
-            }
+            figures = _plan_figures(figure_sweeps(settings), variations)
+            retests = {each.name: _plan_figures(each.sweeps(settings), variations) for each in RETESTS}
         remarks = {str(warning.message): warning.category for warning in caught}
         if figures and (settings.sim1.kind, settings.sim2.kind) != ("optimized", "fitted"):
             remarks[
@@ -42,12 +46,13 @@ class Study:
             ] = UserWarning
         for remark, category in remarks.items():
             warnings.warn(remark, category, stacklevel=2)
-        return cls(settings, figures, sweeps, num_channels)
+        return cls(settings, figures, sweeps, retests, num_channels)
 
     @property
     def points(self) -> list[Point]:
         """Each point once, however many figures show it."""
-        grids = [*(grid for grids in self.figures.values() for grid in grids), *self.sweeps.values()]
+        figures = (grids for each in (self.figures, *self.retests.values()) for grids in each.values())
+        grids = [*(grid for grids in figures for grid in grids), *self.sweeps.values()]
         return list(
             {point.key: point for grid in grids for row in grid.points.values() for point in row}.values()
         )
@@ -61,3 +66,10 @@ class Study:
     def key(self) -> str:
         """A digest of everything that affects the outputs, the contents of input files included."""
         return fingerprint(self.described, [point.key for point in self.points])
+
+
+def _plan_figures(sweeps: dict[int, list[Sweep]], variations: Variations) -> dict[int, list[Grid]]:
+    return {
+        number: [plan(sweep, variations, f"figure {number}") for sweep in own]
+        for number, own in sweeps.items()
+    }

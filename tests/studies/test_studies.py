@@ -18,6 +18,7 @@ from simtorch.studies.catalog import PLOTS
 from simtorch.studies.claims import Claim, find_claims
 from simtorch.studies.paper import figure_sweeps
 from simtorch.studies.points import Point
+from simtorch.studies.retests import RETESTS
 from simtorch.studies.settings import StudySettings
 from simtorch.studies.study import Study
 from simtorch.studies.sweeps import Grid
@@ -90,7 +91,7 @@ def test_every_figure_is_written_three_ways_and_gathered_in_the_report(whole):
 
 def test_a_point_is_what_simtorch_run_designs(whole, design):
     metrics, table = compute_metrics(design), whole / "fig7_architectures.csv"
-    paper = "Optimised SIM₁ + fitted SIM₂ (proposed)"
+    paper = "Optimised SIM₁ + fitted SIM₂ (paper)"
     for series, metric, name in [
         (paper, "sum_rate", "sum_rate"),
         (paper, "sim2_loss_db", "sim2_loss_db"),
@@ -121,6 +122,40 @@ def test_a_claim_has_the_paired_interval_of_separate_runs(whole):
     expected = scipy.stats.ttest_rel(rates["sum_rate"], rates["zf_sum_rate"]).confidence_interval()
     (row,) = rows(whole / "claims.csv", claim="The transmitter beats digital ZF at low power")
     assert (float(row["low"]), float(row["high"])) == pytest.approx(tuple(expected))
+
+
+def test_a_retest_measures_what_run_designs_with_that_choice_undone(whole):
+    rates = compute_metrics(by_run(whole, "power_dbm=0", "solver.sim1.uniform_share=0"))
+    (row,) = rows(whole / "claims.csv", claim="The transmitter beats digital ZF at low power")
+    assert float(row["no_hold_mean"]) == pytest.approx(rates["sum_rate"] - rates["zf_sum_rate"])
+    assert row["no_hold_mean"] != row["mean"]
+    rates = compute_metrics(by_run(whole, "sim2=ideal", "solver.sim1.warmup_share=0"))["per_realization"]
+    (row,) = rows(whole / "claims.csv", quantity="rate / ZF")
+    assert float(row["no_warmup_mean"]) == pytest.approx(
+        np.divide(rates["sum_rate"], rates["zf_sum_rate"]).mean()
+    )
+    changed = {row["claim"] for row in rows(whole / "claims.csv", verdict="depends on tuning")}
+    assert changed == set(json.loads((whole / "study.json").read_text())["depends_on_tuning"])
+
+
+@pytest.mark.parametrize("setting", RETESTS[0].unaffected)
+def test_a_series_that_the_retest_skips_is_the_same_with_no_hold(whole, setting):
+    held, free = (
+        by_run(whole, "=".join(setting), f"solver.sim1.uniform_share={share}") for share in (0.5, 0)
+    )
+    np.testing.assert_allclose(held.precoder(), free.precoder(), atol=1e-5)
+
+
+def test_the_line_where_rounding_begins_is_where_the_curves_part():
+    options = "figures=[2]", "scale.retest=false", "solver.sim1.warmup_share=0.7"
+    study = Study.prepare(settings(*TINY, *options))
+    for point in study.points:
+        point.finish()
+    figure, _ = PLOTS[2].draw(study.figures[2], study.settings)
+    axes, traces = figure.axes[0], study.figures[2][0].samples("sim1_history")
+    first = 1 + np.argmax(traces[0] != traces[-1])
+    assert {text.get_text(): text.xy[0] for text in axes.texts}["Rounding begins"] == first - 0.5
+    assert [axes.get_title("left") for axes in figure.axes] == ["(a)", "(b)"]
 
 
 def test_served_mui_leaves_out_streams_without_power(whole):
