@@ -123,7 +123,7 @@ def _run(settings: TrainSettings, task: "Task", key: str, out: Path) -> dict[str
     # Named after the job, so that other settings never resume from it.
     unfinished, kept = out / "checkpoints" / f"unfinished-{key}", out / "checkpoints"
     with writing(out):
-        board = Board(out / "tensorboard")
+        board = Board(out / "tensorboard", key)
         try:
             outcome = task.run(Fitter(unfinished, board, settings.accelerator))
             metrics = _plain(outcome.metrics) | _plain({"score": outcome.score, "notes": list(outcome.notes)})

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from simtorch.errors import InputError, check_positive
 from simtorch.plots.inputs import array, axis, over_peak
-from simtorch.plots.style import add_scale, draw_levels, literal, series_style
+from simtorch.plots.style import add_scale, draw_levels, series_style
+from simtorch.plots.text import as_label, choose_fonts
 
 
 def plot_operator(
@@ -79,10 +80,11 @@ def plot_convergence(
     curves = {name: array("history", values, 1) for name, values in named.items()}
     ax = axis(ax, 3.0)
     for number, (name, values) in enumerate(curves.items()):
-        ax.plot(values, label=literal(name), **series_style(number, markevery=[-1]))
+        ax.plot(values, label=as_label(name), **series_style(number, markevery=[-1]))
     for number, (name, level) in enumerate((references or {}).items(), start=len(curves)):
-        ax.axhline(float(level), label=literal(name), **series_style(number, marker="none", linestyle="--"))
-    ax.set(xlabel="Step", ylabel=literal(label))
+        ax.axhline(float(level), label=as_label(name), **series_style(number, marker="none", linestyle="--"))
+    ax.set(xlabel="Step", ylabel=as_label(label))
     if references or any(curves):
         ax.legend(fontsize=8)
+    choose_fonts(ax)
     return ax

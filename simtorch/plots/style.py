@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from simtorch.intervals import estimate
+from simtorch.plots.text import as_label, choose_fonts
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two more. Markers serve in print.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#7F7F7F", "#5D3A9B")
@@ -50,7 +51,7 @@ def draw_curve(axes: Axes, x: ArrayLike, samples: Sequence[ArrayLike], label: st
     """Draw the mean of the ``samples`` at each ``x``, in a band that is its 95 % confidence interval."""
     mean, low, high = np.array([estimate(values) for values in samples]).T
     # A legend would skip a label that starts with an underscore; a zero-width space hides that from it.
-    (line,) = axes.plot(x, mean, label="\u200b" * label.startswith("_") + literal(label), **style)
+    (line,) = axes.plot(x, mean, label="\u200b" * label.startswith("_") + as_label(label), **style)
     axes.fill_between(x, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
 
 
@@ -96,6 +97,7 @@ def add_scale(axes: Axes, image: Any, label: str, ticks: Sequence[int] | None = 
 def figure_bytes(figure: Figure, kind: str = "png") -> bytes:
     """A ``"png"`` or ``"pdf"`` file. It holds no date, so the same figure gives the same bytes."""
     buffer = io.BytesIO()
+    choose_fonts(figure)
     # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.figure import Figure
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from simtorch.designs.design import Design
-from simtorch.plots import plot_phases
-from simtorch.plots.style import new_figure
 from simtorch.reports.maps import operator_figure
+from simtorch.reports.pictures import phase_figure, phase_maps
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import dotted
 
@@ -19,13 +19,23 @@ from simtorch.settings.schema import dotted
 class Board(TensorBoardLogger):
     """A logger whose curves go under the name of the stage that is running.
 
+    Args:
+        folder: Holds a ``version_N`` for each run.
+        key: The job's. If a run with this key is unfinished, its curves are continued.
+
     Attributes:
         stage: Prefix of the next curves.
         reference: Constants to draw beside every point, such as the rate of zero forcing.
     """
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, name="", default_hp_metric=False)
+    def __init__(self, folder: Path, key: str | None = None) -> None:
+        name = f"unfinished-{key or uuid4().hex}"
+        earlier = next((path.parent for path in folder.glob(f"version_*/{name}")), None)
+        super().__init__(folder, name="", version=earlier.name if earlier else None, default_hp_metric=False)
+        self._logged = _last_steps(earlier) if earlier else {}
+        self._marker = Path(self.log_dir, name)
+        self._marker.parent.mkdir(parents=True, exist_ok=True)
+        self._marker.touch()
         self.stage = ""
         self.reference: dict[str, float] = {}
 
@@ -33,7 +43,10 @@ class Board(TensorBoardLogger):
         metrics = {**metrics, **self.reference}
         if "sum_rate" in metrics and metrics.get("zf_sum_rate"):
             metrics["rate_over_zf"] = metrics["sum_rate"] / metrics["zf_sum_rate"]
-        super().log_metrics({f"{self.stage}/{name}": value for name, value in metrics.items()}, step)
+        tagged = {f"{self.stage}/{name}": value for name, value in metrics.items()}
+        # A resumed run repeats the steps since its checkpoint, which would double the curve back.
+        new = {tag: value for tag, value in tagged.items() if (step or 0) > self._logged.get(tag, -1)}
+        super().log_metrics(new, step)
 
     def replay(self, name: str, history: np.ndarray) -> None:
         """Log the curve of an earlier run, thinned to about a thousand points that include its last."""
@@ -41,41 +54,34 @@ class Board(TensorBoardLogger):
             self.log_metrics({name: history[step]}, step)
 
     def save(self) -> None:
-        """Lightning would write an empty hparams.yaml here."""
+        """Flush, so that a killed run leaves no gap. Lightning would write an empty hparams.yaml here."""
+        self.experiment.flush()
 
     def finalize(self, status: str) -> None:
         """One writer serves every stage, so the end of a stage only flushes it."""
         self.experiment.flush()
 
     def show_figures(self, settings: Mapping[str, Any], metrics: Mapping[str, Any]) -> None:
-        """Add the hyperparameters with the final figures."""
+        """Add the hyperparameters with the final figures, which finishes the run."""
         self.stage, self.reference = "result", {}
         self.experiment.add_hparams(
             {key: value if isinstance(value, int | float) else str(value) for key, value in dotted(settings)},
             {f"result/{name}": value for name, value in metrics.items() if isinstance(value, float)},
             run_name=".",
         )
+        self._marker.unlink(missing_ok=True)
 
     def show_result(self, settings: RunSettings, design: Design, metrics: dict[str, Any]) -> None:
         """Add a run's figures, its phase maps and its operator."""
         self.show_figures(settings.influences(), metrics)
-        system, arrays = settings.system, design.arrays
-        if settings.sim1.is_wave:
-            maps = [arrays[f"sim1_phase_{number + 1}"][0] for number in range(settings.sim1.layers)]
-            self.experiment.add_figure("sim1/phases", _phase_maps(maps, "SIM₁, first channel"), close=False)
+        for part, maps in phase_maps(design).items():
+            self.experiment.add_figure(f"{part}/phases", phase_figure({part: maps}), close=False)
         if settings.sim2.is_wave:
-            slot = system.cp + 1 % system.subcarriers
-            layers = enumerate(design.stacks()["sim2"].layers, start=1)
-            maps = [
-                arrays[f"sim2_phase_{number}"][slot].reshape(layer.target.ny, -1) for number, layer in layers
-            ]
-            self.experiment.add_figure("sim2/phases", _phase_maps(maps, f"SIM₂, slot {slot}"), close=False)
-        if settings.sim2.is_wave and settings.sim2.fits_idft:
-            figure = operator_figure(design.modulator().operator().detach().numpy(), system.cp)
+            figure = operator_figure(design.modulator().operator().detach().numpy(), settings.system.cp)
             self.experiment.add_figure("sim2/operator", figure, close=False)
 
 
-def _phase_maps(maps: list[np.ndarray], title: str) -> Figure:
-    figure, (axes,) = new_figure()
-    plot_phases(maps, axes).set(title=title, aspect="auto")
-    return figure
+def _last_steps(folder: Path) -> dict[str, int]:
+    """How far each curve in a folder has come."""
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: max(event.step for event in events.Scalars(tag)) for tag in events.Tags()["scalars"]}

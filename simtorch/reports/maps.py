@@ -11,6 +11,7 @@ from simtorch.designs.design import Design
 from simtorch.nn.modulators.ofdm import ideal_operator
 from simtorch.plots import plot_leakage, plot_operator
 from simtorch.plots.style import add_colorbar, new_figure
+from simtorch.plots.text import add_letters
 
 # A map of more streams than this has cells too small to see.
 _MAX_STREAMS = 256
@@ -76,4 +77,5 @@ def operator_figure(operator: np.ndarray, cp_length: int) -> Figure:
     """:func:`draw_operator` in a figure of its own."""
     figure, panels = new_figure(3, height=3.6, sharex=True)
     draw_operator(figure, panels, operator, cp_length)
+    add_letters(panels)
     return figure

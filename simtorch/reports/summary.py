@@ -1,12 +1,12 @@
 """The table that ends a run."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from simtorch.optics.convention import in_words
 from simtorch.reports.tables import cell_text
+from simtorch.reports.terminal import wrapped
 
 
 def result_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
@@ -55,7 +55,6 @@ def task_summary(metrics: Mapping[str, Any], out: Path, remark: str) -> str:
 
 def _summary(rows: Sequence[tuple[str, str]], notes: Sequence[str], out: Path, remark: str) -> str:
     width = 2 + max((len(label) for label, _ in rows), default=0)
-    lines = [f"{label:<{width}}{value}" for label, value in rows]
-    lines += ["", *(textwrap.fill(note, 100) for note in notes), remark]
-    lines.append(f"Files in {out}: metrics.json, design.npz, report.html, checkpoints/, tensorboard/")
-    return "\n".join(lines)
+    lines = [wrapped(f"{label:<{width}}{value}", width) for label, value in rows]
+    files = f"Files in {out}: metrics.json, design.npz, report.html, checkpoints/, tensorboard/"
+    return "\n".join([*lines, "", *map(wrapped, [*notes, remark, files])])

@@ -6,7 +6,6 @@ from typing import Any
 from simtorch.designs.metrics import table_notes
 from simtorch.optics.convention import resolved
 from simtorch.plots.style import figure_bytes
-from simtorch.plots.text import choose_fonts
 from simtorch.reports.page import Section, render_page, settings_section
 from simtorch.reports.sampling import FEWEST
 from simtorch.reports.tables import Table
@@ -91,7 +90,6 @@ def _section(
             fontsize=8,
             color="#B3261E",
         )
-    choose_fonts(figure)
     own = {f"{plot.stem}.{kind}": figure_bytes(figure, kind) for kind in ("png", "pdf")}
     own |= {f"{plot.stem}{ending}.csv": data.csv() for ending, data in tables.items()}
     files |= own

@@ -35,7 +35,6 @@ def _draw_grid(
     for index, series in enumerate(grid.points):
         samples = grid.samples(metric, series)
         draw_curve(axes, x[order], [_banded(samples[place]) for place in order], series, **style(index))
-        axes.lines[-1].set_label("\u200b" * series.startswith("_") + as_label(series))
     if not numeric:
         axes.set_xticks(x, [as_label(_shortened(value_text(value))) for value in values])
     elif x.dtype.kind == "i":
