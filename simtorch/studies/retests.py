@@ -52,12 +52,12 @@ RETESTS = (
         (("loading", "uniform"), ("sim1", "ideal"), ("sim1", "zf_fitted")),
     ),
     # The paper's own curves have a warm-up, and a fit without one takes several times as long. So only the
-    # claims about SIM₁'s convergence and phase resolution are tested without.
+    # claims about SIM₁'s convergence and resolution, and about SIM₂'s signals, are tested without.
     Retest(
         "no_warmup",
         "No warm-up",
         {"solver.sim1.warmup_share": 0, "solver.sim2.warmup_share": 0},
-        (2,),
+        (2, 5),
     ),
 )
 
