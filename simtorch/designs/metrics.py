@@ -26,11 +26,11 @@ _SERVED = 0.01
 def compute_metrics(design: Design) -> dict[str, Any]:
     """What ``metrics.json`` holds for a design. docs/formats.md defines each figure."""
     hardware, figures = design.hardware, channel_figures(design)
-    rates = {name: figures[name] for name in ("sum_rate", "zf_sum_rate", "wmmse_sum_rate")}
+    rates = {name: figures[name] for name in ("sum_rate", "zf_sum_rate", "wmmse_sum_rate", "user_rates")}
     reached = design.reached()
     figures = {name: values[reached] for name, values in figures.items()}
     signal = figures["signal"].sum().clamp(min=torch.finfo(torch.float64).tiny)
-    metrics: dict[str, Any] = {name: float(figures[name].mean()) for name in rates}
+    metrics: dict[str, Any] = {name: figures[name].mean(0).tolist() for name in rates}
     metrics |= modulator_figures(
         design.modulator(), design.coupling, math.isinf(hardware.sim2.largest_beta(hardware.system))
     )
@@ -82,6 +82,7 @@ def _group_figures(design: Design, with_wmmse: bool) -> dict[str, Tensor]:
         "passed": abs2(precoder).sum(-2) * loading / link.power,
     }
     rates = {"sum_rate": link.sum_rate(precoder, loading), "zf_sum_rate": zero_forcing_rate(link)}
+    rates["user_rates"] = link.user_rates(precoder, loading)
     if with_wmmse:
         rates["wmmse_sum_rate"] = wmmse_rate(link)
     return {name: values.sum((-2, -1)) for name, values in totals.items()} | rates

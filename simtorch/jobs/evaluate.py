@@ -19,6 +19,7 @@ from simtorch.jobs.redesign import Probing, SimulatedLab
 from simtorch.jobs.run import torch_threads
 from simtorch.jobs.saved import ImpairedDesignSettings, replace_results
 from simtorch.optics.cells import Codebook
+from simtorch.reports.terminal import wrapped
 from simtorch.settings.cells import CellTable
 from simtorch.settings.channels import ChannelSettings
 from simtorch.settings.devices import check_accelerator
@@ -138,7 +139,7 @@ def main(config: Mapping[str, Any]) -> float:
         replace_results(work.out, files, _FILES)
     if work.origin:
         print(f"cell: {work.origin}")
-    print(f"{findings.summary()}\nFiles in {work.out}: {', '.join(files)}")
+    print(findings.summary(), wrapped(f"Files in {work.out}: {', '.join(files)}"), sep="\n")
     return float(findings.impaired.rate.mean())
 
 

@@ -91,7 +91,7 @@ def _design(job: Job, out: Path) -> tuple[dict[str, Any], bool]:
 
     settings, checkpoints = job.settings, out / "checkpoints"
     with writing(out):
-        board = Board(out / "tensorboard")
+        board = Board(out / "tensorboard", job.key)
         try:
             modulator, reused = obtain_modulator(job, board)
             if modulator:

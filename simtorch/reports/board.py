@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -28,8 +27,8 @@ class Board(TensorBoardLogger):
         reference: Constants to draw beside every point, such as the rate of zero forcing.
     """
 
-    def __init__(self, folder: Path, key: str | None = None) -> None:
-        name = f"unfinished-{key or uuid4().hex}"
+    def __init__(self, folder: Path, key: str) -> None:
+        name = f"unfinished-{key}"
         earlier = next((path.parent for path in folder.glob(f"version_*/{name}")), None)
         super().__init__(folder, name="", version=earlier.name if earlier else None, default_hp_metric=False)
         self._logged = _last_steps(earlier) if earlier else {}

@@ -7,36 +7,64 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from simtorch.designs.design import Design
-from simtorch.intervals import estimate
 from simtorch.link.budget import link_budget
 from simtorch.link.rate import decibels
 from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
 from simtorch.reports.maps import LEAKAGE_CAPTION, draw_leakage, leakage_map, operator_figure
 from simtorch.reports.page import Section, render_page, settings_section
+from simtorch.reports.pictures import convergence_figure, phase_figure, phase_maps, user_rate_figure
+from simtorch.reports.sampling import difference, mean_rate, sample_notes
 from simtorch.reports.summary import result_rows
 from simtorch.reports.tables import Table
 
 _RATES = {"sum_rate": "This design", "zf_sum_rate": "Digital ZF", "wmmse_sum_rate": "Digital WMMSE"}
+_CONVERGENCE = (
+    "The solvers' own progress. It includes stages with continuous phases, so a curve worsens where rounding "
+    "begins, and it leaves out any robust tuning. The figures above are those of the exported design."
+)
 
 
 def design_report(design: Design, metrics: Mapping[str, Any]) -> bytes:
     """The page for a design and its figures from ``compute_metrics``."""
+    convergence = convergence_figure(design, metrics["zf_sum_rate"])
     design, covered = design.covered(), metrics["covered_realizations"]
     rates = {label: np.array(metrics["per_realization"][name])[covered] for name, label in _RATES.items()}
     own = rates[_RATES["sum_rate"]]
     rows = [
-        (label, f"{estimate(rate):z.2f}", None if rate is own else f"{estimate(own - rate):+z.2f}")
+        (
+            label,
+            f"{mean_rate(rate[None]):z.2f}",
+            None if rate is own else f"{difference((own - rate)[None]):+z.2f}",
+        )
         for label, rate in rates.items()
     ]
+    users = np.array(metrics["per_realization"]["user_rates"])[covered]
+    intervals = f"Channels: {len(own)}. Brackets are 95 % confidence intervals of the mean."
     sections = [
         Section("Result", table=Table(("figure", "value"), result_rows(metrics))),
         Section(
             "Rate over the channels",
-            [f"Channels: {len(own)}. Brackets are 95 % confidence intervals of the mean."],
+            sample_notes(len(own)) or [intervals],
             figure_bytes(_rate_distribution(rates)),
             Table(("transmitter", "sum rate (bit/s/Hz)", "this design's lead, channel by channel"), rows),
         ),
+        Section(
+            "Rate of each user",
+            ["Bars are means over the channels, and each dot is one channel. Users are counted from 0."],
+            figure_bytes(user_rate_figure(users)),
+            Table(
+                ("user", "rate (bit/s/Hz)", "on its worst channel"),
+                [
+                    (user, f"{mean_rate(rate[None]):z.2f}", f"{rate.min():z.2f}")
+                    for user, rate in enumerate(users.T)
+                ],
+            ),
+        ),
     ]
+    if convergence is not None:
+        sections.append(Section("Convergence", [_CONVERGENCE], figure_bytes(convergence)))
+    if maps := phase_maps(design):
+        sections.append(Section("Phases", png=figure_bytes(phase_figure(maps))))
     if not (modulator := design.modulator()).is_ideal and design.hardware.sim2.fits_idft:
         figure = operator_figure(modulator.operator().detach().numpy(), modulator.cp_length)
         sections.append(Section("The modulator against ideal OFDM", png=figure_bytes(figure)))

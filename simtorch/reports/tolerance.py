@@ -2,7 +2,6 @@
 
 import json
 import math
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,18 +12,26 @@ from matplotlib.figure import Figure
 
 from simtorch.designs.design import Design
 from simtorch.designs.metrics import largest_hop_gain, rate_notes
-from simtorch.designs.scoring import Score, crossed_estimate
+from simtorch.designs.scoring import Score
 from simtorch.hardware.impairments import KINDS
 from simtorch.intervals import Estimate
 from simtorch.optics.convention import in_words, resolved
 from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
+from simtorch.plots.text import add_letters
 from simtorch.reports.page import Section, render_page, settings_section
 from simtorch.reports.report import budget_sections, budget_table
+from simtorch.reports.sampling import difference, mean_rate, sample_notes, share_kept
 from simtorch.reports.tables import Table
+from simtorch.reports.terminal import wrapped
 
 _INTERVALS = (
-    "Bands and brackets are 95 % confidence intervals of the mean, over both channels and draws. Digital ZF "
-    "has ideal hardware and the same CSI."
+    "Brackets are 95 % confidence intervals of the mean, over both channels and draws. The rate lost and the "
+    "lead are taken channel by channel. Digital ZF has ideal hardware and the same CSI."
+)
+_BANDS = (
+    "Bands compare each channel with itself: they are 95 % confidence intervals of the share of its "
+    "unimpaired rate that a transmitter keeps, times that rate's mean. They leave out how the channels' own "
+    "rates differ."
 )
 
 
@@ -52,18 +59,18 @@ class Findings:
 
     def _figures(self, score: Score) -> dict[str, Estimate]:
         return {
-            "sum_rate": crossed_estimate(score.rate),
-            "rate_lost": crossed_estimate(self.nominal.rate - score.rate),
-            "zf_sum_rate": crossed_estimate(score.zf_rate),
+            "sum_rate": mean_rate(score.rate),
+            "rate_lost": difference(self.nominal.rate - score.rate),
+            "zf_sum_rate": mean_rate(score.zf_rate),
+            "lead_over_zf": difference(score.rate - score.zf_rate),
+            "share_kept": share_kept(score.rate, self.nominal.rate),
         }
 
     def _columns(self, score: Score, calibrated: Score | None) -> dict[str, float | None]:
         figures = self._figures(score)
         if self.calibrated is not None:
             missing = Estimate(math.nan, math.nan, math.nan)
-            figures["calibrated_sum_rate"] = (
-                missing if calibrated is None else crossed_estimate(calibrated.rate)
-            )
+            figures["calibrated_sum_rate"] = missing if calibrated is None else mean_rate(calibrated.rate)
         return {
             name + ending: None if math.isnan(value) else value
             for name, figure in figures.items()
@@ -76,7 +83,10 @@ class Findings:
 
     @cached_property
     def _notes(self) -> list[str]:
-        notes = [*self.remarks, *rate_notes(self.design, largest_hop_gain(self.design))]
+        curves = (*self.curves.values(), *self.calibrated_curves.values())
+        scores = [self.impaired, self.calibrated, *(score for curve in curves for score in curve.values())]
+        notes = sample_notes(len(self.design.channel), *(len(score.rate) for score in scores if score))
+        notes += [*self.remarks, *rate_notes(self.design, largest_hop_gain(self.design))]
         if self.design.hardware.accounting == "radiated":
             notes.append(
                 "Under radiated accounting the feed makes up for any loss, so loss alone costs no rate; "
@@ -98,8 +108,11 @@ class Findings:
         if any(self.settings["impairments"].values()) or self.settings["cell"]["path"]:
             rows += [("Impaired rate", impaired["sum_rate"]), ("Rate lost", impaired["rate_lost"])]
         if self.calibrated is not None:
-            rows.append(("Calibrated rate", crossed_estimate(self.calibrated.rate)))
-        rows.append(("Digital ZF, same CSI", impaired["zf_sum_rate"]))
+            rows.append(("Calibrated rate", mean_rate(self.calibrated.rate)))
+        rows += [
+            ("Digital ZF, same CSI", impaired["zf_sum_rate"]),
+            ("Lead over ZF", impaired["lead_over_zf"]),
+        ]
         convention = "Sign convention", in_words(self.design.hardware.system.convention)
         return [*((label, f"{value:z.2f} bit/s/Hz") for label, value in rows), convention]
 
@@ -109,7 +122,8 @@ class Findings:
         lines += ["", "Sum rate at each size"] if self.curves else []
         for name, curve in self.curves.items():
             for label, scores in ((name, curve), ("  calibrated", self.calibrated_curves.get(name, {}))):
-                points = [f"{size:g}: {score.rate.mean():.2f}" for size, score in scores.items() if size]
+                # A no-break space keeps a size on the line of its rate.
+                points = [f"{size:g}:\xa0{score.rate.mean():.2f}" for size, score in scores.items() if size]
                 lines += [f"{label:<26}{'   '.join(points)}"] if scores else []
         levels = {row[0]: row[1] for row in self._budget.rows}
         ends = {str(name).split(" layer")[0]: level for name, level in levels.items()}
@@ -118,7 +132,8 @@ class Findings:
                 "",
                 "Link budget (dBm): " + ", ".join(f"{name} {dbm:z.1f}" for name, dbm in ends.items()),
             ]
-        return "\n".join([*lines, "", *(textwrap.fill(note, 100) for note in self._notes)])
+        lines = [wrapped(line, 26).replace("\xa0", " ") for line in lines]
+        return "\n".join([*lines, "", *map(wrapped, self._notes)])
 
     def files(self) -> dict[str, bytes]:
         """Every output by its file name; metrics.json, which marks the set as complete, is the last."""
@@ -140,7 +155,7 @@ class Findings:
             figure, table = self._draw(), Table(list(points[0]), [list(point.values()) for point in points])
             files = {f"tolerance.{kind}": figure_bytes(figure, kind) for kind in ("png", "pdf")}
             files["tolerance.csv"] = table.csv()
-            sections.append(Section("Tolerance", png=files["tolerance.png"], table=table, folded=True))
+            sections.append(Section("Tolerance", [_BANDS], files["tolerance.png"], table, folded=True))
         sections += budget_sections(self._budget)
         sections.append(settings_section(self.settings))
         metrics = self._columns(self.impaired, self.calibrated) | {
@@ -161,7 +176,7 @@ class Findings:
     def _draw(self) -> Figure:
         rows = math.ceil(len(self.curves) / 4)
         columns = math.ceil(len(self.curves) / rows)
-        figure, panels = new_figure(rows, columns, height=1.7 * rows + 0.8, sharey=True)
+        figure, panels = new_figure(rows, columns, height=1.85 * rows + 0.8, sharey=True)
         for axes, (name, curve) in zip(panels, self.curves.items(), strict=False):
             sizes = KINDS[name].axis_scale * np.array(list(curve))
             rates = {
@@ -171,12 +186,15 @@ class Findings:
             if name in self.calibrated_curves:
                 rates["Calibrated"] = [at.rate for at in self.calibrated_curves[name].values()]
             for index, (series, samples) in enumerate(rates.items()):
-                mean, low, high = np.array([crossed_estimate(each) for each in samples]).T
+                nominal = self.nominal.zf_rate if series == "Digital ZF" else self.nominal.rate
+                _, low, high = nominal.mean() * np.array([share_kept(each, nominal) for each in samples]).T
+                mean = [each.mean() for each in samples]
                 (line,) = axes.plot(sizes, mean, label=series, **series_style(index, markersize=3))
                 axes.fill_between(sizes, low, high, color=line.get_color(), alpha=0.12, linewidth=0)
             axes.set_xlabel(KINDS[name].label)
         for axes in panels[len(self.curves) :]:
             axes.remove()
+        add_letters(panels[: len(self.curves)])
         panels[0].set_ylim(bottom=0)
         figure.supylabel("Sum rate (bit/s/Hz)", fontsize=9)
         add_legend(figure)

@@ -66,7 +66,7 @@ def test_the_figures_follow_from_the_exported_arrays_alone(overrides):
             assert metrics["sim2_nmse_db"] == pytest.approx(
                 20 * math.log10((operator - ideal).norm() / ideal.norm())
             )
-    coupling, rates, passed = literal.coupling(operator, ports, count, cp), [], []
+    coupling, rates, passed, each = literal.coupling(operator, ports, count, cp), [], [], []
     for index, channel in enumerate(torch.tensor(saved["channel"])):
         loaded = (
             literal.sim1([layer[index] for layer in phases("sim1")], users)
@@ -81,9 +81,12 @@ def test_the_figures_follow_from_the_exported_arrays_alone(overrides):
         powers = (torch.block_diag(*channel) @ sent).abs() ** 2
         sinr = powers.diagonal() / (powers.sum(1) - powers.diagonal() + float(saved["noise_power"]))
         rates.append(torch.log2(1 + sinr).sum().item() / (count + cp))
+        each.append(torch.log2(1 + sinr).view(count, users).sum(0).numpy() / (count + cp))
         passed.append(loaded.norm().item() ** 2 / 0.1)
     assert metrics["per_realization"]["sum_rate"] == pytest.approx(rates)
     assert metrics["sum_rate"] == pytest.approx(np.mean(rates))
+    assert metrics["per_realization"]["user_rates"] == pytest.approx(np.array(each))
+    assert metrics["user_rates"] == pytest.approx(np.mean(each, 0))
     assert metrics["sim1_loss_db"] == pytest.approx(-10 * math.log10(np.mean(passed)))
 
 

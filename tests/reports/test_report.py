@@ -87,7 +87,8 @@ def run(tmp_path_factory):
 
 def test_a_run_has_a_report_that_needs_no_other_file(run):
     page, metrics = Page((run / "report.html").read_bytes()), json.loads((run / "metrics.json").read_text())
-    assert [address[:22] for address in page.addresses] == ["data:image/png;base64,"] * 3
+    assert [address[:22] for address in page.addresses if address[0] != "#"] == ["data:image/png;base64,"] * 6
+    assert {"Rate of each user", "Convergence", "Phases"} <= set(page.texts)
     assert f"{metrics['sim2_nmse_db']:.1f} dB" in page.texts
     assert set(metrics["notes"]) <= set(page.texts)
     assert str(run) in page.texts
