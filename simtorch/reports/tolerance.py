@@ -85,8 +85,8 @@ class Findings:
     def _notes(self) -> list[str]:
         curves = (*self.curves.values(), *self.calibrated_curves.values())
         scores = [self.impaired, self.calibrated, *(score for curve in curves for score in curve.values())]
-        notes = sample_notes(len(self.design.channel), *(len(score.rate) for score in scores if score))
-        notes += [*self.remarks, *rate_notes(self.design, largest_hop_gain(self.design))]
+        few = sample_notes(len(self.design.channel), *(len(score.rate) for score in scores if score))
+        notes = [*self.remarks, *few, *rate_notes(self.design, largest_hop_gain(self.design))]
         if self.design.hardware.accounting == "radiated":
             notes.append(
                 "Under radiated accounting the feed makes up for any loss, so loss alone costs no rate; "
