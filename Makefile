@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint test-lowest
+.PHONY: run test lint docs notebooks test-lowest
 
 run: $(VENV)/.installed
 	$(BIN)/simtorch run $(ARGS)
@@ -16,6 +16,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site, in build/site. It starts afresh, because Sphinx repeats no warning for a page that it has cached.
+docs: $(VENV)/.installed-docs
+	rm -rf build/site
+	$(BIN)/python -m sphinx -q --fail-on-warning -c docs -d build/doctrees --fresh-env . build/site
+
+notebooks: $(VENV)/.installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/notebooks.py $(ARGS)
 
 # The tests on the oldest dependencies that pyproject.toml admits.
 test-lowest:
@@ -35,4 +43,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -c $(CONSTRAINTS) -e ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -c $(CONSTRAINTS) -e ".[docs]"
 	touch $@ $(VENV)/.installed

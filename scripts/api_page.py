@@ -2,9 +2,10 @@
 
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import simtorch
@@ -15,6 +16,7 @@ from simtorch.cli.main import COMMANDS
 from simtorch.settings.config import compose
 
 ROOT = Path(__file__).parents[1]
+MODULES = (simtorch, simtorch.training, simtorch.plots, simtorch.tasks)
 
 # Methods that simtorch's own packages or Lightning call, and that carry no promise.
 INTERNAL = {
@@ -64,8 +66,8 @@ SECTIONS = {
 }
 
 
-def public() -> Iterator[tuple[str, Any]]:
-    for module in (simtorch, simtorch.training, simtorch.plots, simtorch.tasks):
+def public(modules: Iterable[ModuleType] = MODULES) -> Iterator[tuple[str, Any]]:
+    for module in modules:
         yield from ((name, getattr(module, name)) for name in module.__all__)
 
 

@@ -1,0 +1,89 @@
+"""Fill the API page, through autodoc, with the names that tests/public_surface.txt pins."""
+
+import inspect
+import re
+from typing import Any
+
+from api_page import MODULES, members, public
+from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
+
+PAGE = "docs/api"
+# A heading for each package that defines public names.
+SECTIONS = {
+    "nn": "Layers",
+    "optics": "Geometry and unit cells",
+    "hardware": "Hardware as built",
+    "channels": "Channels",
+    "link": "Links",
+    "solvers": "Solvers",
+    "training": "Lightning",
+    "designs": "Saved designs",
+    "jobs": "Jobs",
+    "errors": "Errors",
+}
+
+
+def entry(module: str, name: str, item: Any) -> str:
+    head = f".. currentmodule:: {module}\n\n"
+    if name != item.__name__:
+        return f"{head}.. class:: {name}\n\n   Another name for :class:`{item.__name__}`.\n"
+    if not inspect.isclass(item):
+        return f"{head}.. autofunction:: {name}\n"
+    kinds = {member: isinstance(value, property) or not callable(value) for member, value in members(item)}
+    body = "".join(
+        f"\n   .. auto{'property' if is_property else 'method'}:: {member}\n"
+        for member, is_property in kinds.items()
+    )
+    return f"{head}.. auto{'exception' if issubclass(item, Exception) else 'class'}:: {name}\n{body}"
+
+
+def add_entries(app: Sphinx, docname: str, source: list[str]) -> None:
+    if docname != PAGE:
+        return
+    source[0] = source[0].partition("\n## ")[0]
+    for package, title in SECTIONS.items():
+        entries = [
+            entry(module.__name__, name, item)
+            for module in MODULES
+            for name, item in public([module])
+            if item.__module__.split(".")[1] == package
+        ]
+        source[0] += f"\n## {title}\n\n```{{eval-rst}}\n" + "\n".join(entries) + "```\n"
+
+
+def drop_foreign_docstring(
+    app: Sphinx, what: str, name: str, item: Any, options: Any, lines: list[str]
+) -> None:
+    """A method without a docstring may inherit one of ours, but not PyTorch's advice to subclassers."""
+    if what == "method" and lines[:1] == ["Define the computation performed at every call."]:
+        lines[:] = ["The forward pass.", ""]
+
+
+def keep_bars(app: Sphinx, what: str, name: str, item: Any, options: Any, lines: list[str]) -> None:
+    """In our docstrings |x| is a modulus, where reStructuredText sees a substitution."""
+    lines[:] = [re.sub(r"(``.*?``)|\|", lambda found: found[1] or r"\|", line) for line in lines]
+
+
+def check_names(app: Sphinx, env: BuildEnvironment) -> None:
+    """The site shows every promised name, and no other."""
+    promised = {
+        f"{module.__name__}.{name}{suffix}"
+        for module in MODULES
+        for name, item in public([module])
+        for suffix in ["", *(f".{member}" for member, _ in members(item) if name == item.__name__)]
+    }
+    shown = {name for name, found in env.domains["py"].objects.items() if not found.aliased}
+    for name in sorted(promised ^ shown):
+        problem = (
+            "is public, and its package needs a line in SECTIONS" if name in promised else "is not public"
+        )
+        logging.getLogger(__name__).warning("%s %s", name, problem, location=PAGE)
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", add_entries)
+    app.connect("autodoc-process-docstring", drop_foreign_docstring)
+    app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("env-check-consistency", check_names)
