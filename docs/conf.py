@@ -30,18 +30,15 @@ extensions = [
 root_doc = "README"
 include_patterns = ["README.md", "docs/**.md", "notebooks/*"]
 exclude_patterns = [".*", "**/.*", "build", "outputs"]
-smartquotes = False  # they would turn the -- of an option into a dash
 
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # the tests run the notebooks, and the site shows what they store
 
-add_module_names = False
-autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
+autodoc_typehints_description_target = "documented"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
