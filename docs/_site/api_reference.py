@@ -1,31 +1,21 @@
-"""Fill the API page, through autodoc, with the names that tests/public_surface.txt pins."""
+"""Follow each list of names in docs/api.md with their docstrings, and with the members that are pinned."""
 
 import inspect
 import re
 from typing import Any
 
-from api_page import MODULES, members, public
+from public_surface import MODULES, members, public
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util import logging
 
 PAGE = "docs/api"
-# A heading for each package that defines public names.
-SECTIONS = {
-    "nn": "Layers",
-    "optics": "Geometry and unit cells",
-    "hardware": "Hardware as built",
-    "channels": "Channels",
-    "link": "Links",
-    "solvers": "Solvers",
-    "training": "Lightning",
-    "designs": "Saved designs",
-    "jobs": "Jobs",
-    "errors": "Errors",
-}
+PUBLIC = {name: (module.__name__, item) for module in MODULES for name, item in public([module])}
+NAME = re.compile(f"`({'|'.join(PUBLIC)})`")
 
 
-def entry(module: str, name: str, item: Any) -> str:
+def entry(name: str) -> str:
+    module, item = PUBLIC[name]
     head = f".. currentmodule:: {module}\n\n"
     if name != item.__name__:
         return f"{head}.. class:: {name}\n\n   Another name for :class:`{item.__name__}`.\n"
@@ -42,15 +32,10 @@ def entry(module: str, name: str, item: Any) -> str:
 def add_entries(app: Sphinx, docname: str, source: list[str]) -> None:
     if docname != PAGE:
         return
-    source[0] = source[0].partition("\n## ")[0]
-    for package, title in SECTIONS.items():
-        entries = [
-            entry(module.__name__, name, item)
-            for module in MODULES
-            for name, item in public([module])
-            if item.__module__.split(".")[1] == package
-        ]
-        source[0] += f"\n## {title}\n\n```{{eval-rst}}\n" + "\n".join(entries) + "```\n"
+    source[0], *sections = re.split(r"^(?=## )", source[0], flags=re.MULTILINE)
+    for section in sections:
+        source[0] += NAME.sub(lambda name: f"{{py:obj}}`~{PUBLIC[name[1]][0]}.{name[1]}`", section)
+        source[0] += "\n```{eval-rst}\n" + "\n".join(map(entry, NAME.findall(section))) + "```\n\n"
 
 
 def drop_foreign_docstring(
@@ -69,16 +54,13 @@ def keep_bars(app: Sphinx, what: str, name: str, item: Any, options: Any, lines:
 def check_names(app: Sphinx, env: BuildEnvironment) -> None:
     """The site shows every promised name, and no other."""
     promised = {
-        f"{module.__name__}.{name}{suffix}"
-        for module in MODULES
-        for name, item in public([module])
+        f"{module}.{name}{suffix}"
+        for name, (module, item) in PUBLIC.items()
         for suffix in ["", *(f".{member}" for member, _ in members(item) if name == item.__name__)]
     }
     shown = {name for name, found in env.domains["py"].objects.items() if not found.aliased}
     for name in sorted(promised ^ shown):
-        problem = (
-            "is public, and its package needs a line in SECTIONS" if name in promised else "is not public"
-        )
+        problem = "is public, but missing from this page" if name in promised else "is not public"
         logging.getLogger(__name__).warning("%s %s", name, problem, location=PAGE)
 
 

@@ -1,4 +1,4 @@
-"""Write docs/api.md from the docstrings, and tests/public_surface.txt from the signatures and settings."""
+"""Write tests/public_surface.txt from the signatures and settings. The site's API shows the same names."""
 
 import inspect
 import re
@@ -50,20 +50,6 @@ INTERNAL = {
     *("setup", "training_step", "on_train_epoch_end", "on_train_end", "state_dict"),
     *("on_save_checkpoint", "on_load_checkpoint"),
 }
-SECTIONS = {
-    "nn": "Layers",
-    "optics": "Geometry and unit cells",
-    "hardware": "Hardware as built",
-    "channels": "Channels",
-    "link": "Links",
-    "solvers": "Solvers",
-    "training": "Lightning, from `simtorch.training`",
-    "plots": "Pictures, from `simtorch.plots`",
-    "tasks": "Tasks, from `simtorch.tasks`",
-    "designs": "Saved designs",
-    "jobs": "Jobs",
-    "errors": "Errors",
-}
 
 
 def public(modules: Iterable[ModuleType] = MODULES) -> Iterator[tuple[str, Any]]:
@@ -98,43 +84,6 @@ def signature(item: Any) -> str:
     return str(inspect.Signature(bare))
 
 
-def markdown(item: Any) -> str:
-    """A Google-style docstring as Markdown."""
-    text = inspect.getdoc(item) or ""
-    if inspect.isfunction(item) and item.__doc__ is None and item.__name__ == "forward":
-        return "The forward pass."
-    text = re.sub(r":\w+:`~?([^`]+)`", r"`\1`", text).replace("``", "`")
-    lines, listing = [], False
-    for line in text.splitlines():
-        if heading := re.fullmatch(r"(Args|Attributes|Returns|Raises):", line):
-            listing = heading[1] != "Returns"
-            lines += [f"*{heading[1].replace('Args', 'Arguments')}*", ""]
-        elif listing and (entry := re.fullmatch(r"    (\*?\w+): (.*)", line)):
-            lines.append(f"- `{entry[1]}`: {entry[2]}")
-        else:
-            lines.append(("  " if listing and line.startswith(" ") else "") + line.strip())
-    return "\n".join(lines)
-
-
-def api_page() -> str:
-    parts = [
-        "# API",
-        "These names, and no others, stay working in every later release. They come from `simtorch` unless "
-        "the section says otherwise. `scripts/api_page.py` writes this page from the docstrings.",
-    ]
-    for package, title in SECTIONS.items():
-        parts.append(f"## {title}")
-        for name, item in public():
-            if item.__module__.split(".")[1] == package:
-                if name != item.__name__:
-                    parts += [f"### {name}", f"Another name for `{item.__name__}`."]
-                    continue
-                parts += [f"### {name}", f"`{name}{signature(item)}`", markdown(item)]
-                for member, value in members(item):
-                    parts += [f"**`.{member}{signature(value)}`**", markdown(value)]
-    return "\n\n".join(filter(None, parts)) + "\n"
-
-
 def keys(values: dict[str, Any], prefix: str = "") -> Iterator[str]:
     for key, value in values.items():
         yield from keys(value, f"{prefix}{key}.") if isinstance(value, dict) and value else [prefix + key]
@@ -162,8 +111,5 @@ def public_surface() -> str:
     return "\n".join(sorted(lines)) + "\n"
 
 
-GENERATED = {ROOT / "docs" / "api.md": api_page, ROOT / "tests" / "public_surface.txt": public_surface}
-
 if __name__ == "__main__":
-    for path, generate in GENERATED.items():
-        path.write_text(generate(), encoding="utf-8")
+    (ROOT / "tests" / "public_surface.txt").write_text(public_surface(), encoding="utf-8")
