@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 from docutils import nodes
+from sphinx import addnodes
 from sphinx.application import Sphinx
 
 
@@ -35,6 +36,14 @@ def unquote_maths(app: Sphinx, doctree: nodes.document) -> None:
         node[:] = [nodes.Text(node.astext().strip("`"))]
 
 
+def unlink_folders(app: Sphinx, doctree: nodes.document) -> None:
+    """GitHub can list a folder of the repository. The site can only name it."""
+    here = Path(app.srcdir, app.env.docname).parent
+    for link in list(doctree.findall(addnodes.pending_xref)):
+        if link["reftype"] == "myst" and link["reftarget"] and (here / link["reftarget"]).is_dir():
+            link.replace_self(nodes.literal(text=link.astext()))
+
+
 def add_index(app: Sphinx, error: Exception | None) -> None:
     if error is None and app.builder.format == "html":
         shutil.copyfile(Path(app.outdir, f"{app.config.root_doc}.html"), Path(app.outdir, "index.html"))
@@ -43,4 +52,5 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_contents)
     app.connect("doctree-read", unquote_maths)
+    app.connect("doctree-read", unlink_folders)
     app.connect("build-finished", add_index)
