@@ -1,0 +1,71 @@
+"""Follow each list of names in docs/api.md with their docstrings, and with the members that are pinned."""
+
+import inspect
+import re
+from typing import Any
+
+from public_surface import MODULES, members, public
+from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util import logging
+
+PAGE = "docs/api"
+PUBLIC = {name: (module.__name__, item) for module in MODULES for name, item in public([module])}
+NAME = re.compile(f"`({'|'.join(PUBLIC)})`")
+
+
+def entry(name: str) -> str:
+    module, item = PUBLIC[name]
+    head = f".. currentmodule:: {module}\n\n"
+    if name != item.__name__:
+        return f"{head}.. class:: {name}\n\n   Another name for :class:`{item.__name__}`.\n"
+    if not inspect.isclass(item):
+        return f"{head}.. autofunction:: {name}\n"
+    kinds = {member: isinstance(value, property) or not callable(value) for member, value in members(item)}
+    body = "".join(
+        f"\n   .. auto{'property' if is_property else 'method'}:: {member}\n"
+        for member, is_property in kinds.items()
+    )
+    return f"{head}.. auto{'exception' if issubclass(item, Exception) else 'class'}:: {name}\n{body}"
+
+
+def add_entries(app: Sphinx, docname: str, source: list[str]) -> None:
+    if docname != PAGE:
+        return
+    source[0], *sections = re.split(r"^(?=## )", source[0], flags=re.MULTILINE)
+    for section in sections:
+        source[0] += NAME.sub(lambda name: f"{{py:obj}}`~{PUBLIC[name[1]][0]}.{name[1]}`", section)
+        source[0] += "\n```{eval-rst}\n" + "\n".join(map(entry, NAME.findall(section))) + "```\n\n"
+
+
+def drop_foreign_docstring(
+    app: Sphinx, what: str, name: str, item: Any, options: Any, lines: list[str]
+) -> None:
+    """A method without a docstring may inherit one of ours, but not PyTorch's advice to subclassers."""
+    if what == "method" and lines[:1] == ["Define the computation performed at every call."]:
+        lines[:] = ["The forward pass.", ""]
+
+
+def keep_bars(app: Sphinx, what: str, name: str, item: Any, options: Any, lines: list[str]) -> None:
+    """In our docstrings |x| is a modulus, where reStructuredText sees a substitution."""
+    lines[:] = [re.sub(r"(``.*?``)|\|", lambda found: found[1] or r"\|", line) for line in lines]
+
+
+def check_names(app: Sphinx, env: BuildEnvironment) -> None:
+    """The site shows every promised name, and no other."""
+    promised = {
+        f"{module}.{name}{suffix}"
+        for name, (module, item) in PUBLIC.items()
+        for suffix in ["", *(f".{member}" for member, _ in members(item) if name == item.__name__)]
+    }
+    shown = {name for name, found in env.domains["py"].objects.items() if not found.aliased}
+    for name in sorted(promised ^ shown):
+        problem = "is public, but missing from this page" if name in promised else "is not public"
+        logging.getLogger(__name__).warning("%s %s", name, problem, location=PAGE)
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", add_entries)
+    app.connect("autodoc-process-docstring", drop_foreign_docstring)
+    app.connect("autodoc-process-docstring", keep_bars)
+    app.connect("env-check-consistency", check_names)
