@@ -34,20 +34,24 @@ def search_layer(
     factors = layer.response(options)
     steps, picks = factors - factors[:1], []
     size = max(1, min(32, _BLOCK_NUMBERS // (steps[:, 0].numel() * moves.cost)))
-    if generator is not None and steps[0, 0].numel() > 4:
-        # In a batch at a temperature, some problem changes at nearly every atom.
-        size = 1
-    blocks, luck = [slice(start, start + size) for start in range(0, steps.shape[1], size)], None
+    blocks, luck = _blocks(steps.shape[1], size), None
     if generator is not None:
         if not isinstance(heat, Tensor):
             some = blocks[:: 1 + len(blocks) // 8]
             losses = torch.cat([moves.losses(block, steps[:, block]) for block in some], 1)
             heat = heat * (losses[1:] - losses[:1]).amin(0).abs().nan_to_num(0, 0, 0).median(0).values
+        if steps[0, 0].numel() > 4:
+            # In a batch at a temperature, some problem changes at nearly every atom.
+            blocks = _blocks(steps.shape[1], 1)
         draws = torch.empty(steps.shape, dtype=torch.float32, device="cpu").exponential_(generator=generator)
         luck = -heat * moved_to(draws.log(), phase)
     for block in blocks:
         picks.append(_search_block(moves, block, steps[:, block], None if luck is None else luck[:, block]))
     return options.gather(0, torch.cat(picks).unsqueeze(0))[0].movedim(0, -1)
+
+
+def _blocks(count: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def _states(layer: MetasurfaceLayer, phase: Tensor) -> Tensor:
