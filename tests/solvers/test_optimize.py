@@ -63,14 +63,14 @@ def test_a_sweep_equals_brute_force_on_the_true_loss(bits, cell, block, kind, mo
 
 
 def test_annealing_leaves_local_optima_of_any_loss():
-    stack = Tunable(cases.stack(1, sizes=(3, 8, 8, 2), batch_shape=(16,)))
+    stack = Tunable(cases.stack(1, sizes=(3, 8, 8, 2), batch_shape=(64,)))
     objective = AutodiffObjective(stack, awkward)
     stuck = ebcd(objective, cases.random_phases(stack), 50)
     gain = objective.loss(stuck) - objective.loss(
-        anneal(objective, stuck, 20, torch.Generator().manual_seed(0))
+        anneal(objective, stuck, 100, torch.Generator().manual_seed(0))
     )
     assert gain.min() >= 0
-    assert (gain > 0).sum() > 8
+    assert (gain > 0).sum() > 32
 
 
 def test_a_tiny_problem_ends_at_its_global_optimum():
