@@ -42,7 +42,7 @@ def calls(monkeypatch):
         ("-m out=f", "f"),
         ("-m out=f seed=1,2 power_dbm=30", "f/seed=1 f/seed=2"),
         ("-m out=f sim2=shift,ideal ++seed=range(1,2)", "f/seed=1,sim2=shift f/seed=1,sim2=ideal"),
-        ("-m out=f sim2=glob(*,exclude=fitted)", "f/sim2=ideal f/sim2=shift"),
+        ("-m out=f sim2=glob(*,exclude=fitted)", "f/sim2=ideal f/sim2=shift f/sim2=static"),
         ("hydra.mode=MULTIRUN out=f seed=1,2", "f/seed=1 f/seed=2"),
         ("hydra.mode=MULTIRUN out=a,b", "a b"),
         ("-m out=f +hydra.sweeper.params={seed:'1,2'}", "f/seed=1 f/seed=2"),

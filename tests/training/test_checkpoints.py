@@ -275,8 +275,8 @@ class Own(lightning.LightningModule):
 
 def values():
     cell = st.UnitCell(codebook=st.Codebook((0, 2), (1, 0.9)))
-    return st.Grid(3, 2, 0.005), st.StackSpec(layers=2, cell=cell), cell, st.Recipe(),
-    st.Imperfections(settling=0.1)
+    spec = st.StackSpec(layers=2, cell=cell)
+    return st.Grid(3, 2, 0.005), spec, cell, st.Recipe(), st.Imperfections(settling=0.1)
 
 if sys.argv[1:]:
     assert tuple(Own.load_from_checkpoint(sys.argv[1], weights_only=True).hparams.values()) == values()
