@@ -1,5 +1,6 @@
 """What a run shows in TensorBoard."""
 
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,9 @@ class Board(TensorBoardLogger):
         earlier = next((path.parent for path in folder.glob(f"version_*/{name}")), None)
         super().__init__(folder, name="", version=earlier.name if earlier else None, default_hp_metric=False)
         self._logged = _last_steps(earlier) if earlier else {}
+        # TensorBoard reads a run's files in the order of their names, which tell the time to the second.
+        if earlier and any(earlier.glob(f"events.out.tfevents.{int(time.time())}.*")):
+            time.sleep(1 - time.time() % 1)
         self._marker = Path(self.log_dir, name)
         self._marker.parent.mkdir(parents=True, exist_ok=True)
         self._marker.touch()
