@@ -36,11 +36,6 @@ def new_figure(
     return figure, panels
 
 
-def literal(text: object) -> str:
-    """A user's text in the form that Matplotlib draws as written, never as mathematics."""
-    return " ".join(str(text).encode(errors="backslashreplace").decode().split()).replace("$", r"\$")
-
-
 def series_style(index: int, **changes: Any) -> dict[str, Any]:
     """The colour, marker and weights of a figure's series number ``index``, with any ``changes``."""
     color, marker = _COLORS[index % len(_COLORS)], _MARKERS[index % len(_MARKERS)]

@@ -6,7 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from simtorch.plots.style import add_legend, figure_bytes, literal, new_figure, series_style
+from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
+from simtorch.plots.text import add_letters, as_label
 from simtorch.reports.page import Section, render_page, settings_section
 from simtorch.reports.tables import Table
 
@@ -62,7 +63,7 @@ def _draw(rows: Sequence[Row], settings: Mapping[str, Any]) -> Figure:
     by_bits, by_atoms, by_noise, by_energy = panels
     bits, width = max(settings["bits"]), settings["sim1"]["width"]
     for index, name in enumerate(dict.fromkeys(row["transmitter"] for row in rows)):
-        own, label = [row for row in rows if row["transmitter"] == name], literal(name)
+        own, label = [row for row in rows if row["transmitter"] == name], as_label(name)
         if own[0]["bits"] is None:
             style = series_style(index, marker="none", linestyle="--", linewidth=1, label=label)
             for axes in panels:
@@ -83,10 +84,10 @@ def _draw(rows: Sequence[Row], settings: Mapping[str, Any]) -> Figure:
         f"Phase noise (°), at {bits} bits",
         "Bits of every atom",
     )
-    for letter, axes, label in zip("abcd", panels, labels, strict=True):
+    for axes, label in zip(panels, labels, strict=True):
         ylabel = "Energy efficiency (Mbit/J)" if axes is by_energy else "Sum rate (bit/s/Hz)"
         axes.set(xlabel=label, ylabel=ylabel, ylim=(0, 1.05 * axes.get_ylim()[1]))
-        axes.set_title(f"({letter})", loc="left", fontsize=9)
+    add_letters(panels)
     for axes in (by_bits, by_energy):
         axes.set_xticks(settings["bits"])
     add_legend(figure)
