@@ -1,1 +1,1 @@
-"""Reading and writing files safely. Internal."""
+"""Readers for arrays, tables, ``cells`` and Touchstone files, and atomic writes. Internal."""

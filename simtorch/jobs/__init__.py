@@ -1,1 +1,1 @@
-"""From checked settings to files: ``run``, ``evaluate`` and ``export``, each with ``check`` and ``main``."""
+"""From checked settings to files: a module for each command, with ``check`` and ``main``."""

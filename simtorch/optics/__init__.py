@@ -1,1 +1,1 @@
-"""Grids, kernels, propagation and unit cells."""
+"""The physics, without modules: grids, kernels, fast convolutions, networks, dipoles and unit cells."""

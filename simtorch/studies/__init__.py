@@ -1,1 +1,1 @@
-"""``simtorch reproduce``: sweeps of designs, with the paper's figures and claims."""
+"""Many designs at once: ``reproduce`` for sweeps and the paper's claims, and ``compare``."""
