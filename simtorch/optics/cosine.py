@@ -25,8 +25,8 @@ def row_modes(hop: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     """The arguments of :func:`convolve`, in double precision on the CPU.
 
     Returns:
-        The source's modes ``[2·modes, rows]``, the matrices ``[modes, source.nx, target.nx]``, and the
-        target's modes.
+        The source's modes ``[modes, rows]``, cosines and sines in turn; each mode's matrix,
+        ``[modes, source.nx, target.nx]``; and the target's modes.
     """
 
     def centred(count: int) -> Tensor:
@@ -38,7 +38,7 @@ def row_modes(hop: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     pitch, dx = hop.source.pitch, centred(hop.target.nx) - centred(hop.source.nx)[:, None]
     kernels = hop.sample(dx * pitch, distances[:, None, None] * pitch)
     cosines = torch.outer(distances, rates).cos().to(kernels)
-    blocks = torch.linalg.solve(cosines, kernels.flatten(1)).reshape(kernels.shape).contiguous()
+    blocks = torch.linalg.solve(cosines, kernels.flatten(1)).reshape(kernels.shape).repeat_interleave(2, 0)
     source, target = (torch.outer(rates, centred(plane.ny)) for plane in (hop.source, hop.target))
     source, target = (
         torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1) for angles in (source, target)
@@ -49,9 +49,9 @@ def row_modes(hop: Geometry) -> tuple[Tensor, Tensor, Tensor]:
 def convolve(field: Tensor, source: Tensor, blocks: Tensor, target: Tensor) -> Tensor:
     """Propagate ``[..., rows · atoms of a row]`` from the plane of ``source`` to that of ``target``."""
     (modes, before, after), count = blocks.shape, field.shape[:-1].numel()
-    rows = field.resolve_conj().reshape(count, source.shape[1], before).transpose(0, 1).contiguous()
-    split = source @ torch.view_as_real(rows).flatten(1)
-    reached = torch.view_as_complex(split.view(modes, 2 * count, before, 2)) @ blocks
-    joined = target.mT @ torch.view_as_real(reached).view(2 * modes, count * after * 2)
-    rows = torch.view_as_complex(joined.view(target.shape[1], count, after, 2))
-    return rows.transpose(0, 1).reshape(*field.shape[:-1], target.shape[1] * after)
+    rows = torch.view_as_real(field.resolve_conj()).reshape(count, source.shape[1], 2 * before)
+    # The batch axis changes from fields to modes and back by strides alone, so nothing is copied.
+    split = torch.bmm(source.expand(count, -1, -1), rows).view(count, modes, before, 2)
+    reached = torch.view_as_real(torch.bmm(torch.view_as_complex(split).transpose(0, 1), blocks))
+    joined = torch.bmm(target.mT.expand(count, -1, -1), reached.flatten(2).transpose(0, 1))
+    return torch.view_as_complex(joined.view(*field.shape[:-1], target.shape[1] * after, 2))

@@ -1,7 +1,5 @@
 """Exact propagation by FFT. Between planes of equal pitch a hop is a two-dimensional convolution."""
 
-from collections.abc import Iterator, Sequence
-
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -11,6 +9,8 @@ from simtorch.optics.grid import Grid
 
 # Fields are transformed a few at a time, so that their padded planes stay in the cache.
 _CACHED_ENTRIES = 2**17
+# A transpose into rows of a power of two in length would keep hitting the same lines of the cache.
+_SKEW = 8
 
 
 def kernel_spectrum(hop: Geometry) -> Tensor:
@@ -26,13 +26,15 @@ def kernel_spectrum(hop: Geometry) -> Tensor:
 
 def convolve(field: Tensor, spectrum: Tensor, source: Grid, target: Grid) -> Tensor:
     """Propagate ``[..., source.size]`` to ``[..., target.size]``."""
-    parts = field.reshape(-1, source.ny, source.nx).split(max(1, _CACHED_ENTRIES // spectrum.numel()))
+    planes = field.reshape(-1, source.ny, source.nx)
+    count = max(1, min(len(planes), _CACHED_ENTRIES // spectrum.numel()))
     if is_traced() or (torch.is_grad_enabled() and (field.requires_grad or spectrum.requires_grad)):
+        parts = planes.split(count)
         whole = (torch.fft.ifft2(torch.fft.fft2(part, s=spectrum.shape) * spectrum) for part in parts)
-        reached = [plane[:, : target.ny, : target.nx] for plane in whole]
+        reached = torch.cat([plane[:, : target.ny, : target.nx] for plane in whole])
     else:
-        reached = list(_by_rows(parts, spectrum, target))
-    return torch.cat(reached).view(*field.shape[:-1], target.size)
+        reached = _by_rows(planes, count, spectrum, target)
+    return reached.view(*field.shape[:-1], target.size)
 
 
 def is_traced() -> bool:
@@ -46,19 +48,24 @@ def is_traced() -> bool:
     )
 
 
-def _by_rows(parts: Sequence[Tensor], spectrum: Tensor, target: Grid) -> Iterator[Tensor]:
-    """The same in buffers that are padded once, with no transform of a row that is all padding.
+def _by_rows(planes: Tensor, count: int, spectrum: Tensor, target: Grid) -> Tensor:
+    """The same, ``count`` planes at a time, in buffers that are padded once.
 
-    Transforms run along contiguous rows only, which is faster by more than the transposes cost.
+    No row of padding is transformed. Transforms run along the last axis only, which is faster by more than
+    the transposes cost.
     """
-    (count, ny, nx), (height, width) = parts[0].shape, spectrum.shape
-    rows, columns = spectrum.new_zeros(count, ny, width), spectrum.new_zeros(count, width, height)
+    (total, ny, nx), (height, width) = planes.shape, spectrum.shape
+    rows, reached = spectrum.new_zeros(count, ny, width), spectrum.new_empty(total, target.ny, target.nx)
+    columns = spectrum.new_zeros(count, width, height + _SKEW)[..., :height]
+    kept = spectrum.new_empty(count, target.ny, width + _SKEW)[..., :width]
     weights = spectrum.mT.contiguous() / spectrum.numel()
-    for part in parts:
-        rows[: len(part), :, :nx] = part
-        columns[: len(part), :, :ny] = torch.fft.fft(rows[: len(part)]).mT
-        filtered = torch.fft.ifft(torch.fft.fft(columns[: len(part)]).mul_(weights), norm="forward")
-        yield torch.fft.ifft(filtered[..., : target.ny].mT.contiguous(), norm="forward")[..., : target.nx]
+    for part, out in zip(planes.split(count), reached.split(count), strict=True):
+        rows, columns, kept = rows[: len(part)], columns[: len(part)], kept[: len(part)]
+        rows[..., :nx] = part
+        columns[..., :ny] = torch.fft.fft(rows).mT
+        filtered = torch.fft.ifft(torch.fft.fft(columns).mul_(weights), norm="forward")
+        out.copy_(torch.fft.ifft(kept.copy_(filtered[..., : target.ny].mT), norm="forward")[..., : target.nx])
+    return reached
 
 
 def transposed_spectrum(spectrum: Tensor) -> Tensor:
