@@ -79,10 +79,10 @@ class Diffraction(Hop, DerivedModule):
         return derived
 
     def forward(self, field: Tensor) -> Tensor:
-        weights = self.weights
+        weights = self._weights()
         field = as_field(field, self.num_inputs, weights.dtype)
         if self.method == "dense":
-            return field @ weights.mT
+            return torch.nn.functional.linear(field, weights)
         if "_blocks" not in self._buffers:
             return fft.convolve(field, weights, self.source, self.target)
         with without_autocast(field):
@@ -90,11 +90,15 @@ class Diffraction(Hop, DerivedModule):
 
     def transposed(self, rows: Tensor) -> Tensor:
         if self.method == "dense":
-            return rows @ self.weights
+            return torch.matmul(rows, self._weights())
         if "_blocks" not in self._buffers:
             return fft.convolve(rows, fft.transposed_spectrum(self.weights), self.target, self.source)
         with without_autocast(rows):
             return cosine.convolve(rows, self._target_modes, self._blocks.mT, self._source_modes)
+
+    def _weights(self) -> Any:
+        """``self.weights``, without a module's slow search for an attribute."""
+        return self._buffers["weights"]
 
     def matrix(self) -> Tensor:
         """The complex matrix ``[target.size, source.size]``; built on request under FFT propagation."""

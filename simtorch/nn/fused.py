@@ -4,8 +4,9 @@ On small planes a layer's bookkeeping costs more than its matrix product, and on
 temporaries do. Any other stack, and any transform that must see each operation, takes the layers in turn.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -46,44 +47,64 @@ def _is_plain(module: nn.Module, kind: type) -> bool:
 
 def fused_forward(layers: Sequence[Any], field: Tensor, phases: Phases | None) -> Tensor:
     """What calling ``layers`` in turn gives."""
-    every = Layers(layers)
-    factors = every.joined_transmission(phases)
+    every, first = Layers(layers), layers[0]
+    # Where a factor is a constant times exp(j · phase), the node takes the phases and does the trigonometry.
+    response = first.response if every.are_alike() and first.cell.is_flat else None
+    values = first.quantizer.forward(every.packed(phases)) if response else every.joined_transmission(phases)
     hops = [layer._modules["hop"] for layer in layers]
-    field = as_field(field, hops[0].num_inputs, factors.dtype)
-    if not (torch.is_grad_enabled() and (field.requires_grad or factors.requires_grad)):
-        return _cascade(hops, field).propagate(factors.split(every.layer_sizes, -1), field)
-    return _Fused.apply(field, factors, hops, every.layer_sizes)
+    field = as_field(field, hops[0].num_inputs, values.dtype.to_complex())
+    chain = _Chain(hops, every.layer_sizes, response)
+    if torch.is_grad_enabled() and (field.requires_grad or values.requires_grad):
+        return _Fused.apply(field, values, chain)
+    return deque(chain.walk(field, chain.factors(values)), maxlen=1)[0]
 
 
-def _cascade(hops: Sequence[Diffraction], like: Tensor) -> Cascade:
-    return Cascade([Step(hop.forward, True) for hop in hops], like)
+class _Chain(NamedTuple):
+    """The hops, the atoms behind each, and what turns the node's values into their factors."""
+
+    hops: Sequence[Diffraction]
+    sizes: list[int]
+    response: Callable[[Tensor], Tensor] | None
+
+    def factors(self, values: Tensor) -> Tensor:
+        return values if self.response is None else self.response(values)
+
+    def walk(self, field: Tensor, factors: Tensor) -> Iterator[Tensor]:
+        cascade = Cascade([Step(hop.forward, True) for hop in self.hops], field)
+        return cascade.walk(factors.split_with_sizes(self.sizes, -1), field, bundled=False)
 
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, field: Tensor, factors: Tensor, hops: Sequence[Diffraction], sizes: list[int]
-    ) -> Tensor:
-        walk, arrivals = _cascade(hops, field).walk(factors.split(sizes, -1), field, bundled=False), []
+    def forward(ctx: Any, field: Tensor, values: Tensor, chain: _Chain) -> Tensor:
+        factors = chain.factors(values)
+        walk, arrivals = chain.walk(field, factors), []
         for arriving in walk:
             arrivals.append(arriving)
             leaving = next(walk)
-        ctx.hops, ctx.sizes = hops, sizes
-        ctx.save_for_backward(field, factors, *arrivals)
+        ctx.chain = chain
+        ctx.save_for_backward(field, values, factors, *arrivals)
         return leaving
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
-        field, factors, *arrivals = ctx.saved_tensors
-        pieces = factors.split(ctx.sizes, -1)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None]:
+        (field, values, factors, *arrivals), chain = ctx.saved_tensors, ctx.chain
         if torch.is_grad_enabled():
             # A second derivative needs the graph behind the fields, which the first did without.
-            arrivals = list(_cascade(ctx.hops, field).walk(pieces, field, bundled=False))[::2]
+            factors = chain.factors(values)
+            arrivals = list(chain.walk(field, factors))[::2]
         # The conjugate of a gradient goes back through plain transposes.
-        rows, sums = grad.conj().resolve_conj(), []
+        rows, sums, pieces = grad.conj().resolve_conj(), [], factors.split_with_sizes(chain.sizes, -1)
+        batch, fed = factors.shape[:-1], ctx.needs_input_grad[0]
         for index in reversed(range(len(pieces))):
-            sums.append((rows * arrivals[index]).sum_to_size(pieces[index].shape))
-            if index or ctx.needs_input_grad[0]:
-                rows = ctx.hops[index].transposed(rows * pieces[index])
-        by_field = rows.sum_to_size(field.shape).conj().resolve_conj() if ctx.needs_input_grad[0] else None
-        return by_field, torch.cat(sums[::-1], -1).conj().resolve_conj(), None, None
+            sums.append((rows * arrivals[index]).sum_to_size(*batch, chain.sizes[index]))
+            if index or fed:
+                rows = chain.hops[index].transposed(rows * pieces[index])
+        by_field = rows.sum_to_size(field.shape).conj().resolve_conj() if fed else None
+        total = torch.cat(sums[::-1], -1)
+        # A factor moves by j times itself for each radian.
+        return (
+            by_field,
+            total.conj().resolve_conj() if chain.response is None else -(total * factors).imag,
+            None,
+        )

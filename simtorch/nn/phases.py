@@ -38,7 +38,7 @@ class Layers:
 
     def quantize(self, phases: Phases | None = None) -> Tensor:
         """Each phase rounded to its layer's nearest state, ``[..., atoms]``."""
-        if self._alike():
+        if self.are_alike():
             return self.layers[0].quantizer(self.packed(phases))
         pieces = zip(self.layers, self.split(phases), strict=True)
         return self.packed([layer.quantizer(phase) for layer, phase in pieces])
@@ -47,7 +47,7 @@ class Layers:
         """Each layer's complex factors."""
         if phases is None:
             return [layer.transmission(quantize=quantize) for layer in self.layers]
-        if self._alike():
+        if self.are_alike():
             # Alike layers share one pass of rounding and trigonometry.
             factors = self.layers[0].transmission(self.packed(phases), quantize=quantize)
             return list(factors.split(self.layer_sizes, -1))
@@ -56,11 +56,12 @@ class Layers:
 
     def joined_transmission(self, phases: Phases | None = None) -> Tensor:
         """The factors of all layers end to end, ``[..., atoms]``."""
-        if self._alike():
+        if self.are_alike():
             return self.layers[0].transmission(self.packed(phases))
         return _join(self.transmissions(phases))
 
-    def _alike(self) -> bool:
+    def are_alike(self) -> bool:
+        """Whether all layers round and respond in one way, with no code of a user's."""
         first, *others = (layer.response_key() for layer in self.layers)
         return first is not None and all(key == first for key in others)
 
@@ -77,8 +78,9 @@ class Layers:
 
 
 def _join(pieces: Sequence[Tensor]) -> Tensor:
-    if any(piece.shape[:-1] != pieces[0].shape[:-1] for piece in pieces):
-        batch = torch.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
+    shapes = [piece.shape[:-1] for piece in pieces]
+    if any(shape != shapes[0] for shape in shapes):
+        batch = torch.broadcast_shapes(*shapes)
         pieces = [piece.expand(*batch, -1) for piece in pieces]
     return torch.cat(list(pieces), -1)
 

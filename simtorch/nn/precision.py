@@ -36,7 +36,9 @@ def as_field(field: Tensor, size: int, dtype: torch.dtype) -> Tensor:
     """Check a field's length and precision, and make it complex."""
     if field.ndim == 0 or field.shape[-1] != size:
         raise InputError(f"expected a field of shape [..., {size}], got {list(field.shape)}")
-    if field.is_complex() and field.dtype != dtype:
+    if field.dtype == dtype:
+        return field
+    if field.is_complex():
         raise InputError(f"expected a {dtype} field, got {field.dtype}; cast the field or the module")
     return field.to(dtype)
 

@@ -6,6 +6,7 @@ import tiny
 import torch
 from torch.testing import assert_close
 
+import simtorch as st
 from simtorch.optics import cosine, fft
 
 
@@ -33,6 +34,17 @@ def test_values_and_two_derivatives_are_those_of_the_layers(method, bits, batch,
         again = torch.autograd.grad(loss, inputs, create_graph=True)
         results.append((loss, first, torch.autograd.grad(sum(each.abs().sum() for each in again), inputs)))
     assert_close(*results)
+
+
+@pytest.mark.parametrize("cell", [st.UnitCell(loss_db=1), st.UnitCell(min_amplitude=0.3), cases.MEASURED])
+def test_real_cells_have_the_gradient_of_the_layers(cell):
+    stack, field = cases.stack(cell=cell), cases.normal(4, 3)
+    stack.set_phases(cases.random_phases(stack))
+    assert "Fused" in type(stack(field).grad_fn).__name__
+    outputs = stack(field), in_turn(stack, field)
+    assert_close(
+        *(torch.autograd.grad((each - 1j).abs().sum(), list(stack.parameters())) for each in outputs)
+    )
 
 
 def test_a_hook_on_a_layer_still_runs():
