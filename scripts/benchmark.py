@@ -1,6 +1,6 @@
 """Print every speed and memory figure of docs/performance.md, as ratios measured side by side.
 
-Usage: python scripts/benchmark.py [layers step solver planar published task scaling tracking memory readers]
+Usage: python scripts/benchmark.py [section ...]
 
 It needs the `dev` extra, for TorchOptics, and an otherwise idle machine.
 """
@@ -9,7 +9,7 @@ import argparse
 import platform
 
 import torch
-from benchmarks import beamforming, layers, planar, precoder, readers, step
+from benchmarks import beamforming, layers, planar, precoder, readers, sharing, step
 
 SECTIONS = {
     "layers": layers.against_torchoptics,
@@ -22,6 +22,7 @@ SECTIONS = {
     "tracking": precoder.tracking,
     "memory": layers.large_stack_memory,
     "readers": readers.reading_time,
+    "sharing": sharing.shared_cores,
 }
 
 if __name__ == "__main__":

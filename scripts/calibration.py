@@ -15,7 +15,7 @@ from simtorch.designs.metrics import operator_nmse_db
 from simtorch.designs.scoring import Scorer
 from simtorch.hardware.probes import noisy_responses, random_settings
 from simtorch.jobs.redesign import Probing, SimulatedLab
-from simtorch.jobs.run import torch_threads
+from simtorch.jobs.threads import torch_threads
 from simtorch.link.rate import decibels
 from simtorch.plots.style import add_legend, figure_bytes, new_figure, series_style
 from simtorch.reports.tables import Table

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import simtorch as st
 from simtorch.designs.scoring import Scorer, crossed_estimate
-from simtorch.jobs.run import torch_threads
+from simtorch.jobs.threads import torch_threads
 from simtorch.reports.tables import Table
 from simtorch.settings.config import quoted
 from simtorch.settings.impairments import ScoredImpairments

@@ -17,8 +17,8 @@ from simtorch.files.atomic import home_expanded, locked
 from simtorch.jobs.export import check_codes
 from simtorch.jobs.lab import PROBE_FILES, Readings, probe_files, probe_id, read_measurements, response_shape
 from simtorch.jobs.redesign import Probing, SimulatedLab, fit_twin, redesign
-from simtorch.jobs.run import torch_threads
 from simtorch.jobs.saved import ImpairedDesignSettings, replace_results
+from simtorch.jobs.threads import torch_threads
 from simtorch.optics.convention import in_words
 from simtorch.settings.devices import check_accelerator
 from simtorch.settings.run import RunSettings

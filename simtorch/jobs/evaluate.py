@@ -16,8 +16,8 @@ from simtorch.files.atomic import locked
 from simtorch.hardware.impairments import KINDS
 from simtorch.jobs.job import Job, sources_with_phases
 from simtorch.jobs.redesign import Probing, SimulatedLab
-from simtorch.jobs.run import torch_threads
 from simtorch.jobs.saved import ImpairedDesignSettings, replace_results
+from simtorch.jobs.threads import torch_threads
 from simtorch.optics.cells import Codebook
 from simtorch.reports.terminal import wrapped
 from simtorch.settings.cells import CellTable

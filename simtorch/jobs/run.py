@@ -1,12 +1,9 @@
 """``simtorch run``: one design and its folder of results."""
 
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from simtorch.designs.archive import header
 from simtorch.designs.design import Design
@@ -14,21 +11,11 @@ from simtorch.designs.metrics import compute_metrics
 from simtorch.files.atomic import home_expanded, locked, npz_bytes, write_files, writing
 from simtorch.jobs.folder import finish, finished
 from simtorch.jobs.job import Job
+from simtorch.jobs.threads import torch_threads
 from simtorch.reports.summary import summary
 from simtorch.settings.devices import check_accelerator
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import parse
-
-
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    """Compute with exactly ``count`` threads, whatever launched this process."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def design_job(job: Job) -> Design:

@@ -14,8 +14,8 @@ from pydantic import Field
 from simtorch.errors import DivergenceError, InputError
 from simtorch.files.atomic import home_expanded, locked, writing
 from simtorch.jobs.folder import finish, finished
-from simtorch.jobs.run import torch_threads
 from simtorch.jobs.targets import build, source_digests, user_modules
+from simtorch.jobs.threads import torch_threads
 from simtorch.optics.convention import resolved
 from simtorch.reports.summary import task_summary
 from simtorch.settings.devices import Accelerator, check_accelerator

@@ -17,7 +17,8 @@ from simtorch.errors import DivergenceError, InputError
 from simtorch.files.arrays import read_npz
 from simtorch.files.atomic import locked, npz_bytes, write_files
 from simtorch.jobs.job import Job, modulator_traits
-from simtorch.jobs.run import design_job, torch_threads
+from simtorch.jobs.run import design_job
+from simtorch.jobs.threads import torch_threads
 from simtorch.link.budget import hop_gains
 from simtorch.link.rate import abs2
 from simtorch.settings.run import RunSettings

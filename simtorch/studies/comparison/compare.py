@@ -13,7 +13,8 @@ from simtorch.designs.metrics import blocked_notes, largest_hop_gain, rate_notes
 from simtorch.errors import InputError
 from simtorch.files.atomic import home_expanded, locked, write_files, writing
 from simtorch.jobs.job import Job
-from simtorch.jobs.run import design_job, torch_threads
+from simtorch.jobs.run import design_job
+from simtorch.jobs.threads import torch_threads
 from simtorch.settings.devices import check_accelerator
 from simtorch.settings.run import RunSettings
 from simtorch.settings.schema import fingerprint, parse

@@ -1,0 +1,54 @@
+import itertools
+import os
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+from simtorch.jobs import threads
+
+pytestmark = pytest.mark.skipif(
+    not Path("/proc/self/schedstat").exists() or not threads._may_switch(), reason="the switch is off here"
+)
+
+
+def thread_ids():
+    return {path.name for path in Path("/proc/self/task").iterdir()}
+
+
+def comes_to(count, known):
+    """Whether there come to be so many threads beside the known ones."""
+    for _ in range(3000):
+        if len(thread_ids() - known) == count:
+            return True
+        time.sleep(0.01)
+    return False
+
+
+def product():
+    values = torch.randn(300, 300, generator=torch.Generator().manual_seed(0))
+    return (values @ values).sum()
+
+
+def test_a_sleeping_team_is_held_only_while_the_job_waits_for_a_core(monkeypatch):
+    clock = itertools.repeat(0.0)
+    monkeypatch.setattr(threads, "_seconds_waited", lambda _: next(clock))
+    monkeypatch.setattr(threads, "_SECONDS_PER_LOOK", 0.01)
+    before = torch.get_num_threads()
+    with threads.torch_threads(2):
+        alone, known, team = product(), thread_ids(), len(os.sched_getaffinity(0)) + 1
+        for clock, expected in [(itertools.count(), team), (itertools.repeat(0.0), 0)] * 2:  # noqa: B007
+            assert comes_to(expected, known)
+            assert torch.equal(product(), alone)
+        clock = itertools.count()
+        assert comes_to(team, known)
+    assert comes_to(0, known)
+    assert torch.get_num_threads() == before
+
+
+def test_a_users_own_policy_is_left_alone(monkeypatch):
+    monkeypatch.setenv("OMP_WAIT_POLICY", "active")
+    monkeypatch.setattr(threads, "_beside", None)
+    with threads.torch_threads(2):
+        assert torch.get_num_threads() == 2
