@@ -4,9 +4,11 @@ defaults:
   - _self_
 
 sim2:
-  steps: 150000
-  newton_steps: 10
-  rounding: { stages: 10, refits: 1, beam: 128, attempts: 8, damping: 2.0e-4 }
+  steps: 20000
+  learning_rate: 4.0 # a long fit gains more from a large step with much momentum than from further steps
+  momentum: 0.99
+  newton_steps: 6
+  rounding: { stages: 12, refits: 1, beam: 128, attempts: 3, damping: 2.0e-4 }
   annealing: 200
 sim1:
   newton_steps: 400

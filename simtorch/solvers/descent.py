@@ -14,14 +14,14 @@ STEPS_PER_CHECK = 20
 _OTHER_RATE = 0.2
 
 
-def adam(problem: Problem) -> torch.optim.Adam:
+def adam(problem: Problem, recipe: Recipe) -> torch.optim.Adam:
     """The optimiser, with a group for the phases and one for any other variables."""
     groups = [
         {"params": values} for values in ([problem.phases.requires_grad_()], problem.trained()) if values
     ]
     real = not any(value.is_complex() for value in problem.trained())
     fused = real and problem.phases.device.type in ("cpu", "cuda")
-    return torch.optim.Adam(groups, betas=(0.95, 0.99), eps=1e-12, fused=fused or None)
+    return torch.optim.Adam(groups, betas=(float(recipe.momentum), 0.99), eps=1e-12, fused=fused or None)
 
 
 def prepare_step(
@@ -40,7 +40,7 @@ def prepare_step(
 
 def descend(problem: Problem, recipe: Recipe) -> None:
     """Run the Adam stage without a Trainer."""
-    guard, optimizer = Guard(problem), adam(problem)
+    guard, optimizer = Guard(problem), adam(problem, recipe)
     with torch.enable_grad():
         for step in range(recipe.steps):
             _, value = prepare_step(problem, recipe, step, optimizer)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from simtorch.errors import check_count, check_positive, check_share
+from simtorch.errors import InputError, check_count, check_positive, check_share
 from simtorch.solvers.stages.rounding import Rounding
 from simtorch.values import storable
 
@@ -15,6 +15,7 @@ class Recipe:
     Args:
         steps: Adam steps.
         learning_rate: Adam's peak step, radians. It rises briefly, then falls to zero along a cosine.
+        momentum: Adam's β₁, below 1. A fit of thousands of steps ends lower with 0.99 and a larger step.
         quantized_share: The first part of the steps, from 0 to 1, that runs through the straight-through
             quantiser.
         throughput_weight: NMSE that a fit gives up for each e-fold of energy passed. ``None`` takes the
@@ -33,6 +34,7 @@ class Recipe:
     rounding: Rounding | None = field(default_factory=Rounding)
     annealing: int = 40
     sweeps: int = 10
+    momentum: float = 0.95
 
     def __post_init__(self) -> None:
         for name in ("steps", "newton_steps", "annealing", "sweeps"):
@@ -41,3 +43,6 @@ class Recipe:
         if self.throughput_weight is not None:
             check_positive("throughput_weight", self.throughput_weight, or_zero=True)
         check_share("quantized_share", self.quantized_share)
+        check_share("momentum", self.momentum)
+        if self.momentum == 1:
+            raise InputError("momentum must be below 1, where Adam would never move")

@@ -139,7 +139,7 @@ class PhaseTraining(LightningModule, WaveModule):
         if not (self._resumed and self._steps_done >= self.recipe.steps):
             self._designs.pop("finished", None)
             del self.history[self._steps_done :]
-        self._resumed, self._optimizer = False, adam(self.problem)
+        self._resumed, self._optimizer = False, adam(self.problem, self.recipe)
         return self._optimizer
 
     def _is_same_problem(self) -> bool:
