@@ -6,6 +6,9 @@ import torch
 
 import simtorch
 from simtorch import InputError, PaperRecipe, Recipe, StackSpec, fit_modulator, fit_operator
+from simtorch.solvers.descent import adam
+from simtorch.solvers.problems.fit import FitProblem
+from simtorch.solvers.tunable import Tunable
 
 SIZES = (3, 10, 10, 10, 2)
 
@@ -92,3 +95,11 @@ def test_bad_input_is_refused_and_the_stack_is_untouched(target, options, cause)
     with pytest.raises(InputError, match=cause):
         fit_operator(stack, target, **options)
     assert not stack.phases().any()
+
+
+@pytest.mark.parametrize("momentum", [0, 0.99])
+def test_adam_takes_the_recipes_momentum(momentum):
+    problem = FitProblem(Tunable(cases.stack()), cases.normal(2, 3), cases.uniform(12))
+    assert adam(problem, Recipe(momentum=momentum)).defaults["betas"][0] == momentum
+    with pytest.raises(InputError, match="momentum"):
+        Recipe(momentum=1)
