@@ -132,7 +132,7 @@ def test_realisations_that_would_be_read_as_subcarriers_are_pointed_out():
 
 
 def test_the_papers_modulator_keeps_its_accuracy_at_full_size():
-    # A quarter of the default's Adam steps and half of its rounding stages, for its −32.6 dB.
+    # A quarter of the default's Adam steps and half of its rounding stages, for its −32.5 dB.
     recipe = st.Recipe(
         steps=750,
         learning_rate=1.2,
