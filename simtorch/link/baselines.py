@@ -8,6 +8,7 @@ from torch import Tensor
 
 from simtorch.link.power import fp_auxiliaries, load_power, tilt, water_filling
 from simtorch.link.rate import Link, abs2
+from simtorch.lu import solve
 from simtorch.nn.hop import as_tensor
 
 # Subarrays are searched exhaustively up to this many ports (1,701 partitions at most), greedily beyond.
@@ -74,9 +75,8 @@ def wmmse(link: Link, steps: int = 100) -> tuple[Tensor, Tensor]:
     for _ in range(steps):
         eta, y = fp_auxiliaries(link.gains(beams), ones)
         form = link.leakage_form(abs2(y)) + channel.mH @ (abs2(y).unsqueeze(-1) * channel)
-        beams = torch.linalg.solve_ex(
-            form, channel.mH * ((link.stream_weights() * (1 + eta)).sqrt() * y).unsqueeze(-2)
-        ).result
+        wanted = channel.mH * ((link.stream_weights() * (1 + eta)).sqrt() * y).unsqueeze(-2)
+        beams = solve(form, wanted, check=False)
         # A channel that reaches nobody has a singular form, and nothing to send.
         beams = beams.nan_to_num(0, 0, 0)
         norms = torch.linalg.vector_norm(beams, dim=(-3, -2, -1), keepdim=True)

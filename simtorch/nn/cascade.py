@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
+from simtorch.lu import solve
 from simtorch.nn.cuts import Cut, LoopCut
 from simtorch.nn.hop import Hop
 from simtorch.nn.precision import as_field, moved_to
@@ -212,5 +213,5 @@ def _cross(
     if echo is None:
         return rows @ through, near
     identity = torch.eye(len(far), dtype=rows.dtype, device=rows.device)
-    passed = torch.linalg.solve(identity - far @ echo, through.expand(*echo.shape[:-1], -1))
+    passed = solve(identity - far @ echo, through.expand(*echo.shape[:-1], -1))
     return rows @ passed, near + back @ echo @ passed

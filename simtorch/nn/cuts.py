@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from simtorch.lu import inverse, solve
+
 
 class Cut(NamedTuple):
     """The matrix after · diag(v) · before + rest, in a layer's commanded factors v.
@@ -56,7 +58,7 @@ class LoopCut:
         """For each way of crossing: where a wave from each atom goes, and what reaches the atom."""
         column, row = self.actual.unsqueeze(-1), self.actual.unsqueeze(-2)
         identity = torch.eye(column.shape[-2], dtype=column.dtype, device=column.device)
-        loops = torch.linalg.inv(identity - self.front @ (column * self.behind * row))
+        loops = inverse(identity - self.front @ (column * self.behind * row))
         forward, returning = loops @ self.incident, (self.onward * row) @ loops @ self.front
         return Cut(self.onward + (returning * row) @ self.behind, forward), Cut(
             returning, self.behind @ (column * forward)
@@ -77,4 +79,4 @@ class LoopCut:
         links = torch.cat([torch.cat([zeros, front], -1), torch.cat([behind, zeros], -1)], -2)
         identity = torch.eye(links.shape[-1], dtype=links.dtype, device=links.device)
         system = identity - links * torch.cat([self.actual, self.actual], -1).unsqueeze(-2)
-        return torch.linalg.solve(system, links.expand_as(system))
+        return solve(system, links.expand_as(system))

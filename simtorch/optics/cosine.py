@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from simtorch.lu import solve
 from simtorch.optics.geometry import Geometry
 
 # The work grows as the cube of a plane's side, and beyond this the FFT has less.
@@ -38,7 +39,7 @@ def row_modes(hop: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     pitch, dx = hop.source.pitch, centred(hop.target.nx) - centred(hop.source.nx)[:, None]
     kernels = hop.sample(dx * pitch, distances[:, None, None] * pitch)
     cosines = torch.outer(distances, rates).cos().to(kernels)
-    blocks = torch.linalg.solve(cosines, kernels.flatten(1)).reshape(kernels.shape).repeat_interleave(2, 0)
+    blocks = solve(cosines, kernels.flatten(1)).reshape(kernels.shape).repeat_interleave(2, 0)
     source, target = (torch.outer(rates, centred(plane.ny)) for plane in (hop.source, hop.target))
     source, target = (
         torch.stack([angles.cos(), angles.sin()], 1).flatten(0, 1) for angles in (source, target)

@@ -19,7 +19,7 @@ def impedance_to_scattering(impedance: Tensor, reference: Tensor) -> Tensor:
     root = reference.sqrt()
     scaled = impedance / (root.unsqueeze(-1) * root)
     identity = torch.eye(len(scaled), dtype=scaled.dtype, device=scaled.device)
-    s, failure = torch.linalg.solve_ex(scaled + identity, scaled - identity)
+    s, failure = torch.linalg.solve_ex(scaled + identity, scaled - identity)  # noqa: TID251 (one matrix)
     if failure:
         raise InputError("this impedance has no S-matrix: with its ports matched it would oscillate")
     return s

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import check_count
+from simtorch.lu import log_abs_det
 from simtorch.nn.build import StackSpec, build_hops, build_stack, modulator_planes
 from simtorch.nn.modulators.ofdm import add_prefix, ramp_phases, settling_weights
 from simtorch.nn.modulators.wave import WaveModulator
@@ -79,7 +80,7 @@ class StaticModulator(WaveModulator):
         blocks = matrix.unflatten(-1, (self.num_subcarriers, self.num_ports)).transpose(-3, -2)
         identity = torch.eye(self.num_ports, dtype=matrix.dtype, device=matrix.device)
         gram = identity + _DESIGN_SNR * self.num_subcarriers * (blocks @ blocks.mH)
-        return -torch.linalg.slogdet(gram).logabsdet.mean(-1) / (self.num_ports * math.log(2))
+        return -log_abs_det(gram).mean(-1) / (self.num_ports * math.log(2))
 
     @property
     def fits_idft(self) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor
 from simtorch.link.gains import Gains, abs2, within_branches
 from simtorch.link.power import fp_auxiliaries
 from simtorch.link.rate import Link
+from simtorch.lu import solve
 from simtorch.solvers.objectives.base import slopes_of
 from simtorch.solvers.tunable import Tunable
 
@@ -137,7 +138,7 @@ class BeamSearch:
         free, eased = _MOMENTUM * self._velocity - ease * gradient, rows * ease.unsqueeze(-2)
         system = eased @ rows.mT
         system.diagonal(dim1=-2, dim2=-1).mul_(1 + 100 * torch.finfo(eta.dtype).eps).add_(1)
-        correction = eased.mT @ torch.linalg.solve_ex(system, rows @ free.unsqueeze(-1)).result
+        correction = eased.mT @ solve(system, rows @ free.unsqueeze(-1), check=False)
         step = (free - correction.squeeze(-1)).nan_to_num(0, 0, 0)
         self._velocity = step * (math.pi / 2 / step.abs().amax(-1, keepdim=True)).clamp(max=1)
         self.phases += self._velocity
