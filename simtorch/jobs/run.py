@@ -19,12 +19,11 @@ from simtorch.settings.schema import parse
 
 
 def design_job(job: Job) -> Design:
-    """Both stages, with no output folder. Only the store is written to."""
+    """Both stages, on the caller's threads and with no output folder. Only the store is written to."""
     from simtorch.jobs.offline import obtain_modulator
     from simtorch.jobs.online import design_precoders
 
-    with torch_threads(job.settings.threads):
-        return design_precoders(job, obtain_modulator(job)[0])
+    return design_precoders(job, obtain_modulator(job)[0])
 
 
 def design_transmitter(*overrides: str) -> Design:
@@ -34,7 +33,9 @@ def design_transmitter(*overrides: str) -> Design:
     """
     from simtorch.settings.config import compose
 
-    return design_job(_prepare(compose("run", overrides)))
+    job = _prepare(compose("run", overrides))
+    with torch_threads(job.settings.threads):
+        return design_job(job)
 
 
 def check(config: Mapping[str, Any]) -> tuple[Job, Path]:

@@ -101,19 +101,16 @@ def main(config: Mapping[str, Any]) -> None:
     from simtorch.studies.comparison.outputs import comparison_files, readable_table
     from simtorch.training.progress import progress_bar
 
-    with (
-        locked(work.out / ".lock", wait=False),
-        torch_threads(settings.threads),
-        progress_bar("Designs") as advance,
-    ):
+    with locked(work.out / ".lock", wait=False), progress_bar("Designs") as advance:
         for (name, bits, width), job in work.jobs.items():
             design = _stored_design(job)
-            figures = row_of(
-                design, settings.power_model, settings.phase_noise_deg, settings.draws, settings.seed
-            )
+            with torch_threads(settings.threads):
+                figures = row_of(
+                    design, settings.power_model, settings.phase_noise_deg, settings.draws, settings.seed
+                )
+                if (bits, width) == (settings.bits[-1], settings.sim1.width):
+                    notes += [f"{name}: {note}" for note in rate_notes(design, largest_hop_gain(design))]
             rows.append({"transmitter": name, "bits": bits, "width": width} | figures)
-            if (bits, width) == (settings.bits[-1], settings.sim1.width):
-                notes += [f"{name}: {note}" for note in rate_notes(design, largest_hop_gain(design))]
             advance(1 / len(work.jobs))
         files = comparison_files(rows, settings.influences(), [*blocked_notes(design), *notes])
         write_files({work.out / name: data for name, data in files.items()})
@@ -123,7 +120,7 @@ def main(config: Mapping[str, Any]) -> None:
 
 def _stored_design(job: Job) -> Design:
     path = home_expanded(job.settings.store) / "designs" / f"{job.key}.npz"
-    with locked(path.with_suffix(".lock")):
+    with locked(path.with_suffix(".lock")), torch_threads(job.settings.threads):
         try:
             return load_design(path)
         except InputError:
