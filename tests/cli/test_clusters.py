@@ -16,14 +16,11 @@ from simtorch.cli.main import main
 from simtorch.errors import InputError
 from simtorch.studies.launchers import Launcher
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 SMALL = ["experiment=small", "threads=1", "store=store", "out=out"]
 ONE_POINT = ["figures=[]", "+sweeps.s={key:seed,values:[0],metrics:[sim2_nmse_db]}", "scale.effort=1"]
 STUDY = ["reproduce", *SMALL, *ONE_POINT, "solver=default", "solver.sim2.steps=1500"]
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def signalled_while_training(number, *words):

@@ -15,12 +15,9 @@ from simtorch.cli.main import main
 from simtorch.errors import InputError
 from simtorch.files.atomic import locked, write_files
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 JOB = ["run", "experiment=small", "threads=1", "solver.sim2.steps=3000", "solver.sim1.newton_steps=200"]
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def start(*words, **options):

@@ -13,14 +13,11 @@ import simtorch as st
 from simtorch.cli.main import main
 from simtorch.training import LossDesign, OperatorFit, PrecoderDesign, finishing_callbacks
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CHECKPOINTS = FIXTURES / "lightning-format-1"
 FIGURES = json.loads((CHECKPOINTS / "figures.json").read_text())
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_a_static_design_keeps_its_figures():

@@ -11,6 +11,8 @@ from scipy.io import loadmat, savemat
 import simtorch as st
 from simtorch.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 TINY = [
     "experiment=small",
     "threads=1",
@@ -33,11 +35,6 @@ def saved(tmp_path_factory):
         return paths[overrides]
 
     return path
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def run(command, design, *overrides, out="out"):

@@ -15,17 +15,14 @@ from torch.testing import assert_close
 import simtorch as st
 from simtorch.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 WAVELENGTH, USERS, PORTS, SUBCARRIERS, CP = 299_792_458 / 28e9, 2, 3, 4, 3
 DEGREES = np.array([-8, -41, -75, -118, -160, -204, -250, -287, -322.0])
 DECIBELS = np.array([-0.3, -0.5, -0.9, -1.2, -1.1, -0.8, -0.5, -0.4, -0.3])
 TINY = ["experiment=small", "threads=1", "solver.sim2.steps=150", "solver.sim1.newton_steps=20"]
 OWN_FILES = ["sim1.cell.path=cell.csv", "sim2.cell.path=cell.csv", "channel=file", "channel.path=near.npy"]
 SIGNS = {"engineering": -1, "physics": 1}
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def write_files(sign):

@@ -12,6 +12,8 @@ from simtorch.cli.main import main
 from simtorch.designs.scoring import Scorer, crossed_estimate
 from simtorch.settings.impairments import ScoredImpairments
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 TINY = ["experiment=small", "threads=1", "solver.sim2.steps=100", "solver.sim1.newton_steps=12"]
 TABLE = Path(__file__).parents[2] / "scripts" / "synthetic_cell.csv"
 
@@ -27,11 +29,6 @@ def saved(tmp_path_factory):
         return paths[overrides]
 
     return path
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def evaluate(design, *overrides):

@@ -7,13 +7,10 @@ from scipy.io import loadmat
 import simtorch as st
 from simtorch.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 TINY = ["experiment=small", "threads=1", "solver.sim2.steps=40", "solver.sim1.newton_steps=4"]
 TABLE = Path(__file__).parents[2] / "scripts" / "synthetic_cell.csv"
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def export(*overrides):

@@ -11,12 +11,9 @@ from simtorch.cli.main import main
 from simtorch.designs.scoring import Scorer
 from simtorch.settings.impairments import ScoredImpairments
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 TINY = ["experiment=small", "threads=1", "solver.sim2.steps=200", "solver.sim1.newton_steps=20"]
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def test_training_for_no_impairment_changes_nothing():

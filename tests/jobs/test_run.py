@@ -17,13 +17,10 @@ from simtorch.settings.schema import parse
 from simtorch.solvers.fit import MODULATOR_RECIPE
 from simtorch.solvers.precoder import PRECODER_RECIPE
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 SMALL = ["experiment=small", "threads=1"]
 QUICK = [*SMALL, "solver.sim2.steps=200", "solver.sim1.newton_steps=20"]
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def run(*overrides, out="out"):

@@ -10,12 +10,9 @@ import simtorch as st
 from simtorch.cli.main import main
 from simtorch.studies.comparison.rows import tolerance
 
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+
 TINY = ["experiment=small", "threads=1", "solver.combiner.steps=100", "solver.sim1.newton_steps=12"]
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def metrics(folder):

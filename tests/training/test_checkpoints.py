@@ -20,7 +20,7 @@ import simtorch as st
 from simtorch.solvers.solve import Round
 from simtorch.training import EBCD, LossDesign, OperatorFit, PrecoderDesign, finishing_callbacks
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("in_an_empty_folder")]
 # What the model of that fixture reached in simtorch 1.0, after its checkpoint was written.
 RELEASED_NMSE_DB = -25.2364
 RECIPE = st.Recipe(steps=40, newton_steps=2, rounding=st.Rounding(stages=2, refits=0), sweeps=1)
@@ -28,11 +28,6 @@ TARGET, NARROWBAND = (
     cases.normal(2, 3),
     st.Link.narrowband(cases.normal(2, 2, 3), 1.0, 0.01, weights=[1.0, 2.0]),
 )
-
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def mixed_stack():
